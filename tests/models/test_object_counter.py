@@ -54,6 +54,14 @@ def test_looking_back_is_exact(model):
     assert_close(model.decode(y).log_prob, best.log_prob, rtol=0, atol=1e-8)
 
 
+def test_looking_back_survives_a_burst_of_false_alarms(model):
+    # At the first step, the objects seen are a binomial share of the count, and the rest Poisson.
+    model.clutter, share = 6.0, 0.75 / 6.75
+    smoothed = model.smooth(torch.tensor([2000, 3])[:, None, None])
+    assert_close(smoothed.log_likelihood, torch.tensor(poisson.logpmf([2000, 3], 6.75)))
+    assert_close(smoothed.mean.flatten(), torch.tensor([2000, 3]).double() * share + 0.75)
+
+
 def test_huge_counts_are_filtered_but_not_smoothed():
     model = ObjectCounter(birth=1e5)
     y = model.sample(5, seed=0).y

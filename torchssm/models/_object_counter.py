@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Binomial
+from torch.nn.functional import logsigmoid, pad
 
 from torchssm import functional as F
 from torchssm._batch import Batch
@@ -10,7 +10,6 @@ from torchssm._checks import check_count
 from torchssm._summaries import widen
 from torchssm.emissions._base import check_whole_numbers
 from torchssm.emissions._poisson import Counts
-from torchssm.functional._logspace import log_normalize, safe_log
 from torchssm.functional.kalman import KalmanFiltered
 from torchssm.models._base import SequenceModel
 from torchssm.models._engine import Belief, Sample
@@ -28,10 +27,11 @@ Operands = tuple[Tensor, Tensor, Tensor, Tensor]
 class ObjectCounter(SequenceModel):
     """Objects that come and go, tracked by the Poisson assumed-density filter.
 
-    The belief in their number is kept Poisson, so `.mean` is its rate and `.cov` holds the same
-    on its diagonal. That is an approximation; `smooth` and the other verbs that look back are
-    exact, through an HMM on truncated counts. Each of the `dim` columns is its own population,
-    empty before the first step. Parameters that are not given come from the data.
+    The belief in their number is kept Poisson, so `.mean` (*batch, T, D) is its rate and `.cov`
+    (*batch, T, D, D) holds the same on its diagonal. That is an approximation; `smooth` and the
+    other verbs that look back are exact, through an HMM on truncated counts. Each of the `dim`
+    columns is its own population, empty before the first step, so `.states` is (*batch, T, D).
+    Parameters that are not given come from the data.
 
     Attributes:
         survival: (D,) the chance that an object stays for the next step.
@@ -166,8 +166,8 @@ class ObjectCounter(SequenceModel):
         counts = torch.arange(size, dtype=y.dtype, device=y.device)
         values, index = y.nan_to_num(0.0).unique(return_inverse=True)
         survival, birth = widen(self.survival), widen(self.birth)
-        moves = _thinned_plus_poisson(counts, counts, survival, birth)
-        seen = _thinned_plus_poisson(counts, values, widen(self.detection), widen(self.clutter))
+        moves = _thinned_plus_poisson(size, counts, widen(self._survival.raw), birth)
+        seen = _thinned_plus_poisson(size, values, widen(self._detection.raw), widen(self.clutter))
         columns = torch.arange(len(y), device=y.device)[:, None, None]
         log_emission = seen.mT[columns, index].masked_fill(y.isnan()[..., None], 0.0)
         first = (birth + survival * self._rate_before(batch)).T[..., None]
@@ -189,11 +189,18 @@ def _thin(counts: Tensor, chance: Tensor) -> Tensor:
     return torch.binomial(counts, chance.expand_as(counts))
 
 
-def _thinned_plus_poisson(counts: Tensor, totals: Tensor, chance: Tensor, rate: Tensor) -> Tensor:
-    """Return (D, K, M): log P(Binomial(count, chance) + Poisson(rate) = total)."""
-    rest = totals - counts[:, None]  # (K, M): what is left for the Poisson if so many are kept
-    row = Counts(rate[:, None, None], validate_args=False).log_prob(rest.clamp(min=0))
-    added, peak = log_normalize(row.masked_fill(rest < 0, -torch.inf), 1)
-    kept = Binomial(counts[:, None], chance[:, None, None], validate_args=False)
-    chances = kept.log_prob(counts.minimum(counts[:, None])).exp().tril()
-    return safe_log(chances @ added.exp()) + peak[:, None]
+def _thinned_plus_poisson(size: int, totals: Tensor, logit: Tensor, rate: Tensor) -> Tensor:
+    """Return (D, size, M): log P(Binomial(count, chance) + Poisson(rate) = total).
+
+    Objects join one at a time, in log space: a product of the two tables would underflow on a
+    burst of false alarms.
+    """
+    # A total depends only on the `size` numbers up to it, so the grid may skip all others.
+    grid = (totals[:, None] - torch.arange(size).to(totals)).clamp(min=0).unique()
+    places = torch.searchsorted(grid, totals)
+    log_kept, log_lost = logsigmoid(logit)[:, None], logsigmoid(-logit)[:, None]
+    row, rows = Counts(rate[:, None], validate_args=False).log_prob(grid), []
+    for _ in range(size):
+        rows.append(row[:, places])
+        row = (row + log_lost).logaddexp(pad(row[:, :-1] + log_kept, (1, 0), value=-torch.inf))
+    return torch.stack(rows, 1)
