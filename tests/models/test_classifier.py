@@ -8,7 +8,8 @@ from torch.testing import assert_close
 
 from tests.oracles_hmm import by_enumeration
 from torchssm import HMM, ParticleFilter, SequenceClassifier, StateSpaceModel, emissions, fit
-from torchssm.models import AR
+from torchssm.filters import RaoBlackwellizedFilter
+from torchssm.models import AR, SwitchingLDS
 
 
 def classifier(num_states=2, num_classes=3, **options):
@@ -105,6 +106,7 @@ def test_a_sequence_that_no_class_can_produce():
         (lambda m, y: fit(m, y, labels=[0, 2]), "no sequence of class 1"),
         (lambda m, y: fit(classifier(objective="discriminative"), y), "needs labels"),
         (lambda m, y: classifier(temperature=0), "above 0"),
+        (lambda m, y: setattr(m, "objective", "both") or m(y), "objective must be one of"),
         (lambda m, y: SequenceClassifier([m.models[0]] * 2), "separate model"),
         (lambda m, y: SequenceClassifier([m, HMM(emissions.Gaussian(1, 2))]), "obs_dim"),
     ],
@@ -134,3 +136,19 @@ def test_engines_check_the_data_as_they_do_alone():
     assert model.sample(3, num_samples=2, seed=0).y.shape == (2, 3, 1)
     with pytest.raises(ValueError, match="support of the emission"):
         model([2, 0.5, 3])
+
+
+def test_class_log_probs_is_seeded_and_ignores_autocast():
+    model = SequenceClassifier([RaoBlackwellizedFilter(SwitchingLDS(2, 2, 2), 4) for _ in range(2)])
+    y = model.sample(3, num_samples=2, seed=0).y
+    with torch.autocast("cpu", torch.bfloat16):
+        log_probs = model.class_log_probs(y, seed=1)
+    assert_close(log_probs.exp(), model.smooth(y, seed=1).probs[:, 0])
+    assert torch.equal(model.predict(y, seed=1), log_probs.argmax(-1))
+
+
+def test_an_assigned_temperature_is_checked():
+    model = classifier(objective="discriminative")
+    model.temperature = 0.0
+    with pytest.raises(ValueError, match="temperature must be a finite number above 0"):
+        model(draw(2)[0], labels=[0, 1])

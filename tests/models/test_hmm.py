@@ -130,3 +130,13 @@ def test_a_large_batch_carries_on_as_one_pass_does(input_dim):
     state = model.advance(y[:, :1], inputs=first)[1]
     found = model.filter(y[:, 1:], inputs=second, state=state).probs
     torch.testing.assert_close(found, model.filter(y, inputs=both).probs[:, 1:])
+
+
+def test_slips_in_a_call_are_named():
+    model, y = HMM(emissions.Gaussian(2, 1)), torch.zeros(3)
+    with pytest.raises(TypeError, match=r"smooth\(\) got an unexpected keyword argument 'mask'"):
+        model.smooth(y, mask=None)
+    with pytest.raises(ValueError, match="backend must be one of"):
+        HMM(model.emission, backend="cuda")
+    with pytest.raises(TypeError, match="must be float32 or float64"):
+        model.half()(y)

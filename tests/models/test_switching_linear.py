@@ -69,6 +69,14 @@ def test_forbidden_moves_and_singular_noise_stay_exact():
     assert all(p.grad.isfinite().all() for p in model.parameters())
 
 
+def test_an_impossible_sequence_has_no_path():
+    model, y, _ = setting(SwitchingLDS, 2, 1, 1, num_steps=3, size=2)
+    model.transitions.matrix = [[0.5, 0.5], [0.0, 1.0]]
+    path = model.decode(y, labels=[[0, 1, 0], [0, 1, 1]])
+    assert path.states.tolist() == [[-1, -1, -1], [0, 1, 1]]
+    assert path.log_prob.isneginf().tolist() == [True, False]
+
+
 @METHODS
 def test_alike_regimes_equal_the_kalman_filter_and_smoother(options):
     linear, y, given = setting(LinearGaussianSSM, 2, 3, 1, num_steps=12)

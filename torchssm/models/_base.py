@@ -1,7 +1,7 @@
 """The verbs that every model answers."""
 
 from dataclasses import replace
-from typing import Any, Self, TypedDict, Unpack, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Generator, Tensor
@@ -14,13 +14,6 @@ from torchssm.models._engine import Engine, Sample, verb_scope
 from torchssm.models._forecast import Forecast
 from torchssm.models._prepare import Data
 from torchssm.models._start import start
-
-
-class Given(TypedDict, total=False):
-    """What else a verb can be conditioned on."""
-
-    labels: Data | None
-    state: State | None
 
 
 class SequenceModel(Engine):
@@ -38,6 +31,7 @@ class SequenceModel(Engine):
     - `generator=` or `seed=`: make the draws repeatable.
 
     Attributes:
+        obs_dim: D, the number of observed columns.
         metadata: Your own notes, as JSON values. `torchssm.save` keeps them with the model.
     """
 
@@ -52,12 +46,13 @@ class SequenceModel(Engine):
         inputs: Data | None = None,
         times: Data | None = None,
         *,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> Tensor:
         """Return the differentiable log-likelihood (*batch,) of each sequence."""
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         with verb_scope(batch, generator, seed):
             return batch.unflatten(self._log_likelihood(batch))
 
@@ -70,16 +65,17 @@ class SequenceModel(Engine):
         *,
         overwrite: bool = True,
         attempt: int = 0,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> Self:
         """Take starting values, and the units that optimisers work in, from the data.
 
         Frozen values always stay. With `overwrite=False`, so do those already set or fitted.
         Successive values of `attempt` give different kinds of start.
         """
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         prepare.check_resolution(y, batch)
         with verb_scope(batch, generator, seed):
             start(self, batch, check_count("attempt", attempt, least=0), overwrite)
@@ -92,16 +88,17 @@ class SequenceModel(Engine):
         inputs: Data | None = None,
         times: Data | None = None,
         *,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> Any:
         """Infer each state from the steps up to it.
 
-        Returns `.log_likelihood`, and `.probs` (*batch, T, K) for discrete states or `.mean`
-        (*batch, T, n) and `.cov` (*batch, T, n, n) for continuous ones.
+        Returns `.log_likelihood` (*batch,), and `.probs` (*batch, T, K) for discrete states or
+        `.mean` (*batch, T, n) and `.cov` (*batch, T, n, n) for continuous ones.
         """
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         with verb_scope(batch, generator, seed):
             return batch.unflatten(self._filter(batch)[0])
 
@@ -112,12 +109,13 @@ class SequenceModel(Engine):
         inputs: Data | None = None,
         times: Data | None = None,
         *,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> tuple[Any, State]:
         """Return what `filter` does, and the state from which to carry on."""
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         with verb_scope(batch, generator, seed):
             filtered, state = self._advance(batch)
         return batch.unflatten(filtered), state
@@ -156,12 +154,13 @@ class SequenceModel(Engine):
         inputs: Data | None = None,
         times: Data | None = None,
         *,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> Any:
         """Infer each state from its whole sequence. Returns the fields of `filter`, or more."""
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         with verb_scope(batch, generator, seed):
             return batch.unflatten(self._smooth(batch))
 
@@ -172,16 +171,17 @@ class SequenceModel(Engine):
         inputs: Data | None = None,
         times: Data | None = None,
         *,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> Any:
         """Find the most probable path.
 
-        Returns `.states` (*batch, T) and `.log_prob` for discrete states. For Gaussian ones the
-        path is the `.mean` of the smoothed record.
+        Returns `.states` (*batch, T) and `.log_prob` (*batch,) for discrete states. For Gaussian
+        ones the path is the `.mean` (*batch, T, n) of the smoothed record.
         """
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         with verb_scope(batch, generator, seed):
             return batch.unflatten(self._decode(batch))
 
@@ -192,15 +192,16 @@ class SequenceModel(Engine):
         inputs: Data | None = None,
         times: Data | None = None,
         *,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> Tensor:
         """Return `y` as (*batch, T, D) with its missing values filled in, and 0 past each length.
 
         A number becomes its posterior mean, and a symbol its most probable value.
         """
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         with verb_scope(batch, generator, seed):
             filled = batch.y.where(batch.observed, self._impute(batch))
         return batch.unflatten(filled.where(batch.valid[..., None], 0.0))
@@ -216,20 +217,19 @@ class SequenceModel(Engine):
         future_inputs: Data | None = None,
         future_times: Data | None = None,
         num_samples: int = 1000,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> Forecast:
         """Predict the `horizon` observations after the end of each sequence.
 
         `future_inputs` is (*batch, horizon, U) and `future_times` (*batch, horizon). Summaries
         that have no closed form come from `num_samples` simulated futures.
         """
-        horizon, num_samples = (
-            check_count("horizon", horizon),
-            check_count("num_samples", num_samples),
-        )
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        horizon = check_count("horizon", horizon)
+        num_samples = check_count("num_samples", num_samples)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         if times is not None and future_times is None:
             raise ValueError("times were given, so pass future_times of shape (*batch, horizon).")
         with verb_scope(batch, generator, seed):
@@ -252,7 +252,7 @@ class SequenceModel(Engine):
         generator: Generator | None = None,
         seed: int | None = None,
     ) -> Sample:
-        """Simulate `.y` (*batch, T, D) and `.states`.
+        """Simulate `.y` (*batch, T, D), and `.states` (*batch, T) if discrete, else (*batch, T, n).
 
         The batch axes are those of `inputs` or `times`, after one for `num_samples` if given.
         """
@@ -269,15 +269,16 @@ class SequenceModel(Engine):
         times: Data | None = None,
         *,
         num_samples: int | None = None,
+        labels: Data | None = None,
+        state: State | None = None,
         generator: Generator | None = None,
         seed: int | None = None,
-        **given: Unpack[Given],
     ) -> Tensor:
         """Draw state paths given the data: (*batch, T) if discrete, else (*batch, T, n).
 
         `num_samples` adds a first axis.
         """
-        batch = self._prepare(y, lengths, inputs, times, **given)
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
         count = 1 if num_samples is None else check_count("num_samples", num_samples)
         with verb_scope(batch, generator, seed):
             paths = self._sample_posterior(batch, count)

@@ -1,15 +1,17 @@
 """A `Transitions` part and emission densities as arguments of the HMM functions."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from torchssm import functional as F
 from torchssm._batch import Batch
 from torchssm._guards import readable
 from torchssm._summaries import widen
 from torchssm.functional._backends import full_precision
 from torchssm.functional._logspace import log_normalize, logsumexp
+from torchssm.parameters._part import Statistics
 from torchssm.transitions import Transitions
 
 
@@ -35,6 +37,12 @@ def build_chain(transitions: Transitions, batch: Batch, log_emission: Tensor) ->
         return Chain((log_initial, later, log_emission, batch.lengths), None)
     entering, leaving = _fold(log_matrices, tilt[:, 1:], batch.valid[:, 1:, None])
     return Chain((log_initial, later, log_emission + entering - leaving, batch.lengths), leaving)
+
+
+def chain_statistics(transitions: Transitions, posterior: F.HMMSmoothed) -> Statistics | None:
+    """Return what the M-step of a chain needs, from a smoothing with `pairwise="sum"`."""
+    first, pairs = posterior.probs[:, 0].sum(0), cast(Tensor, posterior.pairwise).sum(0)
+    return transitions.statistics(first, pairs)
 
 
 def full_log_moves(transitions: Transitions, batch: Batch) -> Tensor:

@@ -3,22 +3,19 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any, Unpack, cast
+from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from torchssm import functional as F
 from torchssm._batch import Batch, State
-from torchssm._checks import check_choice, check_nonnegative
-from torchssm._summaries import standardized
+from torchssm._checks import check_above, check_choice
 from torchssm.functional._logspace import log_normalize, logsumexp
-from torchssm.functional._sequences import as_tensor
-from torchssm.models import _prepare as prepare
-from torchssm.models._base import Given, SequenceModel
+from torchssm.models._base import SequenceModel
 from torchssm.models._chain import clamped
-from torchssm.models._clustering import guess_labels
-from torchssm.models._engine import Belief, Expectation, Sample
+from torchssm.models._class_labels import class_labels, starting_classes
+from torchssm.models._engine import Belief, Expectation, Sample, verb_scope
 from torchssm.models._prepare import Data
 from torchssm.parameters import Constrained, Simplex
 from torchssm.parameters._part import Statistics
@@ -54,12 +51,8 @@ class SequenceClassifier(SequenceModel):
     ) -> None:
         super().__init__()
         _check_models(models)
-        if not check_nonnegative("temperature", temperature):
-            raise ValueError("temperature must be above 0, got 0. Use 1 for the plain posterior.")
-        self.objective, self.temperature = (
-            check_choice("objective", objective, OBJECTIVES),
-            temperature,
-        )
+        self.objective = check_choice("objective", objective, OBJECTIVES)
+        self.temperature = check_above("temperature", temperature)
         self.models = cast(Sequence[SequenceModel], nn.ModuleList(models))
         self.num_classes, first = len(models), models[0]
         self._class_probs = Simplex(first._like().new_full((len(models),), 1 / len(models)))
@@ -72,11 +65,16 @@ class SequenceClassifier(SequenceModel):
         lengths: Data | None = None,
         inputs: Data | None = None,
         times: Data | None = None,
-        **given: Unpack[Given],
+        *,
+        labels: Data | None = None,
+        state: State | None = None,
+        generator: Generator | None = None,
+        seed: int | None = None,
     ) -> Tensor:
         """Return the differentiable log posterior (*batch, C). Takes the data that a call does."""
-        batch = self._prepare(y, lengths, inputs, times, **given)
-        return batch.unflatten(self._posterior(batch)[0])
+        batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
+        with verb_scope(batch, generator, seed):
+            return batch.unflatten(self._posterior(batch)[0])
 
     @torch.no_grad()
     def predict(
@@ -85,10 +83,17 @@ class SequenceClassifier(SequenceModel):
         lengths: Data | None = None,
         inputs: Data | None = None,
         times: Data | None = None,
-        **given: Unpack[Given],
+        *,
+        labels: Data | None = None,
+        state: State | None = None,
+        generator: Generator | None = None,
+        seed: int | None = None,
     ) -> Tensor:
         """Return the most probable class (*batch,), or -1 if no class can produce the sequence."""
-        return _best(self.class_log_probs(y, lengths, inputs, times, **given))
+        log_probs = self.class_log_probs(
+            y, lengths, inputs, times, labels=labels, state=state, generator=generator, seed=seed
+        )
+        return _best(log_probs)
 
     def closed_form(self) -> list[Constrained]:
         return [self._class_probs]
@@ -111,30 +116,14 @@ class SequenceClassifier(SequenceModel):
         return batch.replace(y=y)
 
     def _check_labels(self, labels: Data, batch: Batch) -> Tensor:
-        """Return (B,)."""
-        ragged = isinstance(labels, list | tuple) and any(
-            as_tensor("labels", x).ndim for x in labels
-        )
-        if not (ragged and len(batch.shape) == 1):
-            labels = as_tensor("labels", labels)
-            if labels.shape == batch.shape:
-                return prepare.check_labels(labels.flatten().to(batch.y.device), self.num_classes)
-            if labels.shape != (*batch.shape, batch.y.shape[1]):
-                raise ValueError(
-                    f"labels must hold one class for each sequence, shape {batch.shape}; got shape "
-                    f"{tuple(labels.shape)}. Write -1 where the class is unknown."
-                )
-        return _one_class_each(prepare.step_labels(labels, self.num_classes, batch))
+        return class_labels(labels, self.num_classes, batch)
 
     def _log_likelihood(self, batch: Batch) -> Tensor:
         scores = self._scores(batch)
-        if (
-            batch.labels is None
-            or check_choice("objective", self.objective, OBJECTIVES) == "generative"
-        ):
-            return logsumexp(clamped(scores, batch.labels), dim=-1)
-        log_probs = log_normalize(scores / self.temperature)[0]
-        return logsumexp(clamped(log_probs, batch.labels), dim=-1)
+        objective = check_choice("objective", self.objective, OBJECTIVES)  # both can be assigned
+        if objective == "discriminative" and batch.labels is not None:
+            scores = log_normalize(scores / check_above("temperature", self.temperature))[0]
+        return logsumexp(clamped(scores, batch.labels), dim=-1)
 
     def _filter(self, batch: Batch) -> tuple[F.HMMFiltered, Belief]:
         """The belief is that of the class alone; `_advance` adds the models' states."""
@@ -181,11 +170,13 @@ class SequenceClassifier(SequenceModel):
         classes = self._log_class_probs(batch).exp().multinomial(1)[:, 0]
         y = batch.y.clone()
         for members, model, own in self._by_class(batch, classes):
-            y[members] = model._simulate(own).y.to(y)
+            y[members] = model._draw(own, None).y.to(y)
         return Sample(y, classes[:, None].where(batch.valid, -1))
 
     def _initialize(self, batch: Batch, attempt: int) -> None:
-        classes = self._starting_classes(batch)
+        if self.objective == "discriminative" and (batch.labels is None or batch.labels.max() < 0):
+            raise ValueError("The discriminative objective needs labels=, one class a sequence.")
+        classes = starting_classes(batch, self.num_classes)
         counts = classes[classes >= 0].bincount(minlength=self.num_classes)
         for label, (model, own) in enumerate(self._views(batch)):
             members = (classes == label).nonzero()[:, 0]
@@ -203,22 +194,6 @@ class SequenceClassifier(SequenceModel):
             result.log_likelihood[members] += log_likelihood
             result.statistics.extend(statistics)
         return result
-
-    def _starting_classes(self, batch: Batch) -> Tensor:
-        """(B,): the labels. Classes that have none start from clusters of the sequences' means."""
-        labels = torch.full_like(batch.lengths, -1) if batch.labels is None else batch.labels
-        if self.objective == "discriminative" and (labels < 0).all():
-            raise ValueError("The discriminative objective needs labels=, one class a sequence.")
-        absent = set(range(self.num_classes)) - set(labels.tolist())
-        if not absent:
-            return labels
-        if (labels >= 0).all():
-            raise ValueError(
-                f"labels hold no sequence of class {min(absent)}. Number the classes from 0 to "
-                f"{self.num_classes - 1}, and give each at least one sequence."
-            )
-        means = standardized(batch.y.nanmean(1, keepdim=True))
-        return guess_labels(means, batch.replace(labels=labels[:, None]), self.num_classes, 0)[:, 0]
 
     def _log_class_probs(self, batch: Batch) -> Tensor:
         """(B, C): before the batch's first step."""
@@ -274,17 +249,6 @@ def _by_step(model: SequenceModel, batch: Batch) -> Iterator[Tensor]:
 
 def _best(scores: Tensor) -> Tensor:
     return scores.argmax(-1).where(scores.amax(-1) > -torch.inf, -1)
-
-
-def _one_class_each(steps: Tensor) -> Tensor:
-    classes = steps.amax(1)
-    for sequence, step in ((steps >= 0) & (steps != classes[:, None])).nonzero().tolist():
-        raise ValueError(
-            f"labels must name one class for each sequence, but sequence {sequence} has both "
-            f"{int(steps[sequence, step])} and {int(classes[sequence])}. Labels that change from "
-            "step to step are the states of an HMM."
-        )
-    return classes
 
 
 def _check_models(models: Sequence[SequenceModel]) -> None:

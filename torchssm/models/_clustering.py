@@ -24,7 +24,12 @@ def guess_labels(
 def soft_weights(labels: Tensor, valid: Tensor, num_states: int) -> Tensor:
     """Spread labels (B, T), -1 where unknown, into weights (B, T, K) that leave no state empty."""
     hard = labels[..., None] == torch.arange(num_states, device=labels.device)
-    return (hard + 1 / valid.sum()) * valid[..., None]
+    return never_empty(hard, valid)
+
+
+def never_empty(probs: Tensor, valid: Tensor) -> Tensor:
+    """Give each state of (B, T, K) one more step's weight, spread over all the valid steps."""
+    return (probs + 1 / valid.sum()) * valid[..., None]
 
 
 def _agreeing(guessed: Tensor, known: Tensor, num_states: int) -> Tensor:

@@ -5,13 +5,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchssm._batch import Batch
+from torchssm._checks import check_choice
 from torchssm._deferred import deferring, refuse
 from torchssm.emissions import Emission
+from torchssm.functional._backends import _NAMES
 from torchssm.functional._logspace import log_normalize
 from torchssm.models import _prepare as prepare
 from torchssm.models._base import SequenceModel
 from torchssm.models._chain import clamped
-from torchssm.models._clustering import guess_labels, soft_weights
+from torchssm.models._clustering import guess_labels, never_empty, soft_weights
 from torchssm.models._engine import Belief, Sample
 from torchssm.models._forecast import Mixture
 from torchssm.models._prepare import Data
@@ -22,9 +24,12 @@ from torchssm.transitions import Transitions
 class DiscreteModel(SequenceModel):
     """A subclass adds inference, from `_log_emission`, whose records have `.probs` (B, T, K)."""
 
+    _backends: tuple[str, ...] = _NAMES
+
     def __init__(self, emission: Emission, *chains: Transitions, backend: str = "auto") -> None:
         super().__init__()
-        self.emission, self.backend = check_emission(emission), backend
+        self.emission = check_emission(emission)
+        self.backend = check_choice("backend", backend, self._backends)
         self.num_states, self.obs_dim = emission.num_states, emission.dim
         self.is_discrete = emission.is_discrete
         parts: list[Emission | Transitions] = [emission, *chains]
@@ -96,7 +101,7 @@ class DiscreteModel(SequenceModel):
         if any(parameter.fixed for parameter in constrained_in(self.emission)) and not ordered:
             # Fixed values may already say which state is which; the clusters must follow them.
             likely = log_normalize(self._log_emission(batch))[0].exp()
-            weights = (likely + 1 / batch.lengths.sum()) * batch.valid[..., None]
+            weights = never_empty(likely, batch.valid)
             self.emission.initialize(batch, weights)
         return weights
 

@@ -23,10 +23,15 @@ Belief = tuple[Tensor, ...]
 
 
 class Sample(NamedTuple):
-    """Simulated observations (*batch, T, D), and the states behind them."""
+    """Simulated observations, and the states behind them.
 
-    y: Tensor  # (*batch, T, D)
-    states: Tensor  # (*batch, T) if discrete, else (*batch, T, n)
+    Attributes:
+        y: (*batch, T, D).
+        states: (*batch, T) if discrete, (*batch, T, M) for M chains, else (*batch, T, n).
+    """
+
+    y: Tensor
+    states: Tensor
 
 
 class Expectation(NamedTuple):
@@ -168,5 +173,5 @@ class Engine(Part):
         """Simulate, with the caller's batch axes and the dtype of the model's observations."""
         if num_samples is not None:
             batch = batch.repeat(check_count("num_samples", num_samples))
-        y, states = self._simulate(batch)
-        return batch.unflatten(Sample(y.long() if self.is_discrete else y, states))
+        sample = self._simulate(batch)
+        return batch.unflatten(sample._replace(y=sample.y.long()) if self.is_discrete else sample)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,8 +11,9 @@ from torchssm._batch import Batch, State
 from torchssm._deferred import refuse
 from torchssm._guards import after, value_check
 from torchssm.emissions import Emission
+from torchssm.functional._backends import _HMM_NAMES
 from torchssm.functional._logspace import log_normalize, safe_log
-from torchssm.models._chain import Chain, build_chain
+from torchssm.models._chain import Chain, build_chain, chain_statistics
 from torchssm.models._discrete import DiscreteModel, check_emission, check_transitions
 from torchssm.models._engine import Belief, Expectation
 from torchssm.models._prepare import Data
@@ -25,11 +25,17 @@ from torchssm.transitions import Dense, Transitions
 class HMM(DiscreteModel):
     """A Markov chain of K hidden states, each with its own distribution of observations.
 
+        z[0] ~ initial        z[t] ~ matrix[z[t-1], :]        y[t] ~ emission(z[t])
+
+    `.probs` is (*batch, T, K). `.states` and `labels` are (*batch, T).
+
     Args:
         emission: What each state emits; see `torchssm.emissions`.
         transitions: How the state starts and moves; a free matrix by default.
         backend: Passed to `torchssm.functional`.
     """
+
+    _backends = _HMM_NAMES
 
     def __init__(
         self, emission: Emission, transitions: Transitions | None = None, *, backend: str = "auto"
@@ -107,10 +113,9 @@ class HMM(DiscreteModel):
 
     def _expect(self, batch: Batch) -> Expectation:
         posterior = F.hmm_smooth(*self._chain(batch).operands, pairwise="sum", backend=self.backend)
-        first, pairs = posterior.probs[:, 0].sum(0), cast(Tensor, posterior.pairwise).sum(0)
         statistics = [
             (self.emission, self.emission.statistics(batch, posterior.probs)),
-            (self.transitions, self.transitions.statistics(first, pairs)),
+            (self.transitions, chain_statistics(self.transitions, posterior)),
         ]
         return Expectation(posterior.log_likelihood, statistics)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchssm._batch import Batch
 from torchssm.functional._layout import keep
 from torchssm.functional._logspace import log_normalize, safe_log
 from torchssm.models._additive import Additive
+from torchssm.models._chain import chain_statistics
 from torchssm.models._coupled import ChainProbs, label_masks, lone_chain, stack_chains
 from torchssm.models._engine import Belief, Expectation
 from torchssm.transitions import Transitions
@@ -61,10 +62,10 @@ class MeanField:
     def filter(self, batch: Batch) -> tuple[ChainProbs, Belief]:
         """Approximate each step in turn, taking the approximation before it as exact."""
         state, records = batch.state, []
+        order = max(chain.order for chain in self.chains)
         for index in range(batch.y.shape[1]):
             step = batch.window(index, index + 1, state)
             records.append(self.smooth(step))
-            order = max(chain.order for chain in self.chains)
             state = step.final_state(self._belief(records[-1].probs[:, 0]), order)
         probs = keep(batch.valid, torch.cat([record.probs for record in records], 1))
         gains = keep(batch.valid, torch.stack([record.log_likelihood for record in records], 1))
@@ -73,7 +74,8 @@ class MeanField:
     def decode(self, batch: Batch) -> F.HMMPath:
         """Return each chain's best path under the approximation, and their exact joint score."""
         potentials = self.solve(batch).potentials
-        paths = [F.hmm_viterbi(*o, backend=self.backend) for o in self._all(batch, potentials)]
+        chains = self._operands(batch, potentials)
+        paths = [F.hmm_viterbi(*operands, backend=self.backend) for operands in chains]
         states = torch.stack([path.states for path in paths], -1)
         factors = [keep(batch.valid, each) for each in self.emission.indicators(states)]
         scores = [path.log_prob for path in paths]
@@ -82,7 +84,7 @@ class MeanField:
     def sample(self, batch: Batch, num_samples: int) -> Tensor:
         paths = [
             F.hmm_sample_posterior(*operands, num_samples=num_samples, backend=self.backend)
-            for operands in self._all(batch, self.solve(batch).potentials)
+            for operands in self._operands(batch, self.solve(batch).potentials)
         ]
         return torch.stack(paths, -1)
 
@@ -95,10 +97,10 @@ class MeanField:
         _LAST_E_STEP[batch] = found.factors
         moments = self.emission.factored_statistics(batch, found.factors)
         expectation = Expectation(found.bound, [(self.emission, moments)])
-        for chain, operands in zip(self.chains, self._all(batch, found.potentials), strict=True):
+        each = self._operands(batch, found.potentials)
+        for chain, operands in zip(self.chains, each, strict=True):
             posterior = F.hmm_smooth(*operands, pairwise="sum", backend=self.backend)
-            first, pairs = posterior.probs[:, 0].sum(0), cast(Tensor, posterior.pairwise).sum(0)
-            expectation.statistics.append((chain, chain.statistics(first, pairs)))
+            expectation.statistics.append((chain, chain_statistics(chain, posterior)))
         return expectation
 
     @torch.no_grad()
@@ -155,7 +157,7 @@ class MeanField:
         """The bound is flat in the approximation at its optimum, so that can be held fixed."""
         if not torch.is_grad_enabled():
             return found.bound
-        chains = self._all(batch, found.potentials)
+        chains = self._operands(batch, found.potentials)
         scores = [F.hmm_log_likelihood(*operands, backend=self.backend) for operands in chains]
         return self._bound(batch, found.factors, found.potentials, scores)
 
@@ -169,7 +171,7 @@ class MeanField:
         bound = keep(batch.valid, steps).sum(1) + torch.stack(scores).sum(0)
         return keep(~torch.stack(scores).isneginf().any(0), bound, -torch.inf)
 
-    def _all(self, batch: Batch, potentials: list[Tensor]) -> list[tuple[Tensor, ...]]:
+    def _operands(self, batch: Batch, potentials: list[Tensor]) -> list[tuple[Tensor, ...]]:
         pairs = enumerate(zip(self.chains, potentials, strict=True))
         return [lone_chain(chain, index, batch, each).operands for index, (chain, each) in pairs]
 

@@ -23,6 +23,7 @@ Data = Any
 
 def observations(y: Data, lengths: Data | None, dim: int, like: Tensor) -> Batch:
     """Start a batch with the dtype and device of `like`. A `dim` of 0 takes any width."""
+    _check_precision(like)
     given, lengths = as_sequences("y", y, lengths)
     dim = dim or given.shape[-1]
     if isinstance(y, list) and dim == 1 and given.ndim == 2 and given.shape[-1] > 1:
@@ -44,6 +45,7 @@ def observations(y: Data, lengths: Data | None, dim: int, like: Tensor) -> Batch
 
 def unobserved(shape: tuple[int, ...], num_steps: int, dim: int, like: Tensor) -> Batch:
     """Start a batch in which every value is missing."""
+    _check_precision(like)
     size = torch.Size(shape).numel()
     lengths = torch.full((size,), num_steps, device=like.device)
     return Batch(like.new_full((size, num_steps, dim), torch.nan), lengths, shape)
@@ -168,6 +170,14 @@ def aligned(name: str, given: Tensor, lengths: Tensor | None, batch: Batch) -> T
             f"got lengths {lengths.tolist()}."
         )
     return given.expand(*target, -1).reshape(*batch.y.shape[:2], given.shape[-1])
+
+
+def _check_precision(like: Tensor) -> None:
+    if like.dtype in (torch.float16, torch.bfloat16):
+        raise TypeError(
+            f"The model must be float32 or float64, got {like.dtype}, which is too coarse for a "
+            "likelihood. Call model.float(), and use torch.autocast for the layers around it."
+        )
 
 
 @value_check

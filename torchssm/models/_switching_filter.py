@@ -15,7 +15,7 @@ from torchssm.functional._logspace import log_normalize
 from torchssm.functional._mixture import Components, either, merge
 from torchssm.models._engine import Belief
 from torchssm.models._switching_smoother import correct_expectations
-from torchssm.models._switching_system import ByRegime, Inference, SwitchingSystem
+from torchssm.models._switching_system import ByRegime, SwitchingSystem, by_next_regime
 
 Reduction = Callable[[Components, int], tuple[Components, Tensor]]
 """Takes (B, K, M) candidates to (B, K, N), and returns their ranking (B, K, M) too."""
@@ -36,8 +36,11 @@ class Sweep(NamedTuple):
     log_likelihood: Tensor  # (B,)
 
 
-class GaussianSum(Inference):
-    """Carry every component into every regime, update, and merge all but the heaviest."""
+class GaussianSum:
+    """Carry every component into every regime, update, and merge all but the heaviest.
+
+    Every belief is `Components` (B, K, N) whose weights sum to 1.
+    """
 
     def __init__(self, num_components: int) -> None:
         self.num_components = num_components
@@ -64,7 +67,15 @@ class GaussianSum(Inference):
             path.append((index // count).where(valid, -1))
             parents = ranking[..., :count].flatten(1)
             index = parents.gather(1, index[:, None])[:, 0].where(valid, index)
-        return F.HMMPath(torch.stack(path[::-1], dim=1), total + log_share)
+        is_possible = (total > -torch.inf)[:, None]
+        return F.HMMPath(torch.stack(path[::-1], dim=1).where(is_possible, -1), total + log_share)
+
+    def sample_posterior(self, system: SwitchingSystem, batch: Batch, num_samples: int) -> Tensor:
+        """Return regime paths (S, B, T)."""
+        raise NotImplementedError(
+            "This inference cannot answer `sample_posterior`. "
+            "Set model.inference = 'variational', which can."
+        )
 
     def _predicted(
         self, system: SwitchingSystem, belief: Components, log_move: Tensor, offset: Tensor
@@ -106,9 +117,8 @@ class InteractingModels(GaussianSum):
     def _predicted(
         self, system: SwitchingSystem, belief: Components, log_move: Tensor, offset: Tensor
     ) -> Components:
-        log_joint = (log_move.mT[..., None] + belief.log_weights[:, None]).flatten(2)
-        mean, cov = belief.mean.flatten(1, 2)[:, None], belief.cov.flatten(1, 2)[:, None]
-        log_weights, mean, cov = (field.unsqueeze(2) for field in merge(log_joint, mean, cov))
+        mixed = merge(*by_next_regime(belief, log_move))
+        log_weights, mean, cov = (field.unsqueeze(2) for field in mixed)
         return Components(log_weights, *system.moved(offset, mean, cov))
 
     def _slots(self, rankings: list[Tensor]) -> list[Tensor]:
@@ -179,11 +189,8 @@ def _ranked(candidates: Components, least: int) -> tuple[Components, Tensor]:
     """Sort by falling weight, and fill up to `least` with weightless copies of the first."""
     log_weights, ranking = candidates.log_weights.sort(dim=-1, descending=True, stable=True)
     if (spare := least - ranking.shape[-1]) > 0:
-        pad = torch.nn.functional.pad
-        log_weights, ranking = (
-            pad(log_weights, (0, spare), value=-math.inf),
-            pad(ranking, (0, spare)),
-        )
+        log_weights = torch.nn.functional.pad(log_weights, (0, spare), value=-math.inf)
+        ranking = torch.nn.functional.pad(ranking, (0, spare))
     mean = candidates.mean.take_along_dim(ranking[..., None], dim=2)
     cov = candidates.cov.take_along_dim(ranking[..., None, None], dim=2)
     return Components(log_weights, mean, cov), ranking

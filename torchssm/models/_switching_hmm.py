@@ -10,13 +10,8 @@ from torchssm import functional as F
 from torchssm._batch import Batch
 from torchssm.emissions import Emission
 from torchssm.functional._product.reference import split_states
-from torchssm.models._clustering import guess_labels, soft_weights
-from torchssm.models._coupled import (
-    CoupledModel,
-    as_chains,
-    check_joint_size,
-    labelled_for,
-)
+from torchssm.models._clustering import guess_labels, never_empty, soft_weights
+from torchssm.models._coupled import CoupledModel, as_chains, check_joint_size, labelled_for
 from torchssm.models._discrete import check_transitions
 from torchssm.models._stacked import Stacked
 from torchssm.parameters import Part
@@ -149,7 +144,7 @@ class SwitchingHMM(CoupledModel):
             log_matrix = (_moves(weights) + 1).log().log_softmax(-1)
             operands = torch.zeros_like(log_matrix[0]), log_matrix, self.emission.log_prob(batch)
             probs = F.hmm_smooth(*operands, batch.lengths, backend=self.backend).probs
-            weights = (probs + 1 / batch.lengths.sum()) * batch.valid[..., None]
+            weights = never_empty(probs, batch.valid)
         return weights
 
 

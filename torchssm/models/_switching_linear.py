@@ -1,6 +1,6 @@
 """Linear-Gaussian systems under a hidden Markov switch."""
 
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torchssm._checks import check_choice, check_count, check_nonnegative
 from torchssm.functional._linalg import apply
 from torchssm.models import _prepare as prepare
 from torchssm.models._base import SequenceModel
+from torchssm.models._chain import chain_statistics
 from torchssm.models._discrete import check_transitions
 from torchssm.models._engine import Belief, Expectation
 from torchssm.models._linear_statistics import noise_gains
@@ -21,10 +22,10 @@ from torchssm.models._switching_start import start_switching
 from torchssm.models._switching_statistics import regime_moments
 from torchssm.models._switching_system import (
     ByRegime,
-    Inference,
     SwitchingEstimate,
     SwitchingSystem,
     regime_terms,
+    side_by_side,
 )
 from torchssm.models._switching_variational import Variational
 from torchssm.parameters import Constrained, Covariance, Real
@@ -51,7 +52,7 @@ class SwitchingLinearModel(SequenceModel):
     observation_offset: Tensor
     observation_cov: Tensor
 
-    separate_chains: bool  # whether each regime has a state of its own, which always moves
+    _separate_chains: bool  # whether each regime has a state of its own, which always moves
 
     def __init__(
         self,
@@ -74,7 +75,7 @@ class SwitchingLinearModel(SequenceModel):
         self.num_states = check_count("num_states", num_states)
         self.state_dim = check_count("state_dim", state_dim)
         self.obs_dim = check_count("obs_dim", obs_dim)
-        self.is_driven = check_count("input_dim", input_dim, least=0) > 0
+        self._is_driven = check_count("input_dim", input_dim, least=0) > 0
         self.transitions = check_transitions(
             Dense(num_states) if transitions is None else transitions, num_states
         )
@@ -116,7 +117,7 @@ class SwitchingLinearModel(SequenceModel):
         self._initial_cov = identity_covariance("full", states, singular=True)
         self._transition = Coefficients(torch.diag_embed(torch.full(states, 0.9)))
         self._transition_offset = Coefficients(torch.zeros(states))
-        self._transition_offset.requires_grad_(self.shared_emission or not self.separate_chains)
+        self._transition_offset.requires_grad_(self.shared_emission or not self._separate_chains)
         self._transition_cov = identity_covariance(
             state_noise, states, name="transition_covariance", singular=True
         )
@@ -133,7 +134,7 @@ class SwitchingLinearModel(SequenceModel):
         """Return the coefficients and noise of the first state, the moves and the observations."""
         dynamics: list[Real] = [self._transition_offset, self._transition]
         emission: list[Real] = [self._observation_offset, self._observation]
-        if self.is_driven:
+        if self._is_driven:
             dynamics.append(self._transition_input)
             emission.append(self._observation_input)
         return [
@@ -142,7 +143,7 @@ class SwitchingLinearModel(SequenceModel):
             (emission, self._observation_cov),
         ]
 
-    def _method(self) -> Inference:
+    def _method(self) -> GaussianSum:
         if check_choice("inference", self.inference, _METHODS) == "imm":
             return InteractingModels()
         count = check_count("num_components", self.num_components)
@@ -154,7 +155,7 @@ class SwitchingLinearModel(SequenceModel):
         """Return each regime's own parameters, on a state of size `state_dim`."""
         count, steps = self.num_states, batch.y.shape[:2]
         push, shift = self.transition_offset, self.observation_offset
-        if self.is_driven and batch.inputs is not None:
+        if self._is_driven and batch.inputs is not None:
             push = push + apply(self.transition_input, batch.inputs[:, :, None])
             shift = shift + apply(self.observation_input, batch.inputs[:, :, None])
         return SwitchingSystem(
@@ -171,10 +172,10 @@ class SwitchingLinearModel(SequenceModel):
 
     def _system(self, batch: Batch) -> SwitchingSystem:
         regimes = self._regimes(batch)
-        return _side_by_side(regimes) if self.separate_chains else regimes
+        return side_by_side(regimes) if self._separate_chains else regimes
 
     def _check_batch(self, batch: Batch) -> Batch:
-        size = self.state_dim * (self.num_states if self.separate_chains else 1)
+        size = self.state_dim * (self.num_states if self._separate_chains else 1)
         if batch.state is not None:
             count, found = batch.state.belief[1].shape[1::2]
             if (count, found) != (self.num_states, size):
@@ -226,19 +227,13 @@ class SwitchingLinearModel(SequenceModel):
             return super()._expect(batch)
         found = method.expect(self._system(batch), batch)
         probs, states = found.switch.probs, found.states.smoothed
-        driven = batch if self.is_driven else batch.replace(inputs=None)
-        moments = regime_moments(driven, self._regimes(batch), probs, states, self.separate_chains)
-        pairs = cast(Tensor, found.switch.pairwise).sum(0)
-        counts = self.transitions.statistics(probs[:, 0].sum(0), pairs)
+        driven = batch if self._is_driven else batch.replace(inputs=None)
+        moments = regime_moments(driven, self._regimes(batch), probs, states, self._separate_chains)
+        counts = chain_statistics(self.transitions, found.switch)
         return Expectation(found.bound, [(self, moments), (self.transitions, counts)])
 
     def _simulate(self, batch: Batch) -> Any:
         return simulate(self._system, batch, self.order)
-
-    def _draw(self, batch: Batch, num_samples: int | None) -> Any:
-        if num_samples is not None:
-            batch = batch.repeat(check_count("num_samples", num_samples))
-        return batch.unflatten(self._simulate(batch))
 
 
 class SwitchingLDS(SwitchingLinearModel):
@@ -250,9 +245,9 @@ class SwitchingLDS(SwitchingLinearModel):
         y[t] ~ N(observation[s] x[t] + observation_input[s] u[t] + observation_offset[s],
                  observation_cov[s])
 
-    These are K sets of the parameters of `LinearGaussianSSM`, under the same names.
-    `filter` and `smooth` return `.probs` (*batch, T, K) of the regimes, and `.mean` (*batch, T, n)
-    and `.cov` of the continuous state. `decode`, `labels` and a sample's `.states` are regimes.
+    These are the parameters of `LinearGaussianSSM` with a first axis for the K = `num_states`
+    regimes, so `transition` is (K, n, n) and `observation` (K, D, n). `filter` and `smooth` return
+    a `SwitchingEstimate`. `decode`, `labels` and a sample's `.states` are regimes (*batch, T).
 
     Args:
         transitions: How the switch starts and moves; a free matrix by default.
@@ -269,7 +264,7 @@ class SwitchingLDS(SwitchingLinearModel):
             one gains less than this, in nats a step.
     """
 
-    separate_chains = False
+    _separate_chains = False
 
 
 class SwitchingChains(SwitchingLinearModel):
@@ -280,22 +275,4 @@ class SwitchingChains(SwitchingLinearModel):
     `transition_offset` starts frozen at 0. See `SwitchingLDS` for the arguments.
     """
 
-    separate_chains = True
-
-
-def _side_by_side(chains: SwitchingSystem) -> SwitchingSystem:
-    """Join K chains into one state that moves alike in every regime, each of which reads a part."""
-    count = len(chains.transition)
-
-    def joined(blocks: Tensor) -> Tensor:
-        return torch.block_diag(*blocks).expand(count, -1, -1)
-
-    offset = chains.transition_offset.flatten(2)[:, :, None]
-    return chains._replace(
-        initial_mean=chains.initial_mean.flatten().expand(count, -1),
-        initial_cov=joined(chains.initial_cov),
-        transition=joined(chains.transition),
-        transition_offset=offset.expand(-1, -1, count, -1),
-        transition_cov=joined(chains.transition_cov),
-        observation=torch.block_diag(*chains.observation).unflatten(0, (count, -1)),
-    )
+    _separate_chains = True

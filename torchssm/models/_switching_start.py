@@ -15,6 +15,7 @@ from torchssm._summaries import standardized
 from torchssm.emissions import Autoregressive
 from torchssm.emissions._conditional import has_lags
 from torchssm.models._base import SequenceModel
+from torchssm.models._clustering import never_empty
 from torchssm.models._hmm import HMM
 from torchssm.models._linear_gaussian import LinearGaussianSSM
 from torchssm.models._linear_statistics import all_moments
@@ -37,7 +38,7 @@ def start_switching(model: "SwitchingLinearModel", batch: Batch, attempt: int) -
         _take(model, [_pilot(model, batch, None, attempt)] * model.num_states)
         return
     _start_from(model, batch, _guess_regimes(model, batch, attempt, _MOST_LAGS), attempt)
-    if model.separate_chains:
+    if model._separate_chains:
         _try_levels(model, batch, attempt)
     if any(p.fixed and p.is_set for p in _own(model).values()):
         # Fixed values may already say which regime is which; the guess must follow them.
@@ -77,12 +78,12 @@ def _guess_regimes(
 
 
 def _start_from(model: "SwitchingLinearModel", batch: Batch, probs: Tensor, attempt: int) -> None:
-    weights = (probs + 1 / batch.lengths.sum()) * batch.valid[..., None]  # none stays empty
+    weights = never_empty(probs, batch.valid)
     model.transitions.initialize(batch, weights)
     regimes, pooled = range(model.num_states), None
-    if model.shared_emission or not model.separate_chains:
+    if model.shared_emission or not model._separate_chains:
         pooled = _pilot(model, batch, None, attempt)
-    if pooled is None or model.separate_chains:
+    if pooled is None or model._separate_chains:
         pilots = [_pilot(model, _shown(batch, probs, k), k, attempt, pooled) for k in regimes]
     else:
         plain = _plain(model, batch)
@@ -179,9 +180,9 @@ def _own(model: "SwitchingLinearModel") -> dict[str, Constrained]:
 
 
 def _input_dim(model: "SwitchingLinearModel") -> int:
-    return (model.input_dim or 0) if model.is_driven else 0
+    return (model.input_dim or 0) if model._is_driven else 0
 
 
 def _plain(model: "SwitchingLinearModel", batch: Batch) -> Batch:
     """Drop inputs that only the switch reads."""
-    return batch if model.is_driven else batch.replace(inputs=None)
+    return batch if model._is_driven else batch.replace(inputs=None)

@@ -1,11 +1,10 @@
 """The one form that switching linear models take for inference, and what inference returns."""
 
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchssm import functional as F
 from torchssm._batch import Batch
 from torchssm.functional._linalg import apply, push
 from torchssm.functional._logspace import safe_log
@@ -56,8 +55,7 @@ class SwitchingSystem(NamedTuple):
 
     def branched(self, belief: Components, log_move: Tensor, offset: Tensor) -> Components:
         """Carry each component of (B, K, N) into each next regime: (B, K, K N)."""
-        log_weights = (log_move.mT[..., None] + belief.log_weights[:, None]).flatten(2)
-        mean, cov = belief.mean.flatten(1, 2)[:, None], belief.cov.flatten(1, 2)[:, None]
+        log_weights, mean, cov = by_next_regime(belief, log_move)
         return Components(log_weights, *self.moved(offset, mean, cov))
 
 
@@ -87,45 +85,40 @@ class ByRegime(NamedTuple):
 
 
 class SwitchingEstimate(NamedTuple):
-    """The regimes, and the moments of the continuous state over all of them."""
+    """The regimes, and the moments of the continuous state over all of them.
 
-    probs: Tensor  # (*batch, T, K)
-    mean: Tensor  # (*batch, T, n)
-    cov: Tensor  # (*batch, T, n, n)
-    log_likelihood: Tensor  # (*batch,)
+    Attributes:
+        probs: (*batch, T, K).
+        mean: (*batch, T, n).
+        cov: (*batch, T, n, n).
+        log_likelihood: (*batch,).
+    """
+
+    probs: Tensor
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
 
 
 class SwitchingSample(NamedTuple):
-    """Simulated observations (*batch, T, D), their regimes and their continuous states."""
+    """Simulated observations, and both kinds of state behind them.
 
-    y: Tensor  # (*batch, T, D)
-    states: Tensor  # (*batch, T): the regimes
-    continuous: Tensor  # (*batch, T, n)
+    Attributes:
+        y: (*batch, T, D).
+        states: (*batch, T), the regimes.
+        continuous: (*batch, T, n).
+    """
+
+    y: Tensor
+    states: Tensor
+    continuous: Tensor
 
 
-class Inference:
-    """A way to answer the verbs. Every belief is `Components` (B, K, N) whose weights sum to 1."""
-
-    def filter(self, system: SwitchingSystem, batch: Batch) -> tuple[ByRegime, Belief]:
-        raise NotImplementedError
-
-    def log_likelihood(self, system: SwitchingSystem, batch: Batch) -> Tensor:
-        return self.filter(system, batch)[0].log_likelihood
-
-    def smooth(self, system: SwitchingSystem, batch: Batch) -> ByRegime:
-        self._cannot("smooth", "gaussian_sum")
-
-    def decode(self, system: SwitchingSystem, batch: Batch) -> F.HMMPath:
-        self._cannot("decode", "gaussian_sum")
-
-    def sample_posterior(self, system: SwitchingSystem, batch: Batch, num_samples: int) -> Tensor:
-        """Return regime paths (S, B, T)."""
-        self._cannot("sample_posterior", "variational")
-
-    def _cannot(self, verb: str, other: str) -> NoReturn:
-        raise NotImplementedError(
-            f"This inference cannot answer `{verb}`. Set model.inference = {other!r}, which can."
-        )
+def by_next_regime(belief: Components, log_move: Tensor) -> Components:
+    """Weigh the components of (B, K, N) jointly with each next regime: (B, K, K N)."""
+    log_weights = (log_move.mT[..., None] + belief.log_weights[:, None]).flatten(2)
+    mean, cov = belief.mean.flatten(1, 2)[:, None], belief.cov.flatten(1, 2)[:, None]
+    return Components(log_weights, mean, cov)
 
 
 def regime_terms(transitions: Transitions, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
@@ -134,3 +127,21 @@ def regime_terms(transitions: Transitions, batch: Batch) -> tuple[Tensor, Tensor
     log_allowed = clamped(batch.y.new_zeros(()).expand(shape), batch.labels)
     log_initial = transitions.log_initial(batch).expand(shape[0], -1)
     return log_initial, full_log_moves(transitions, batch).expand(*shape, -1), log_allowed
+
+
+def side_by_side(chains: SwitchingSystem) -> SwitchingSystem:
+    """Join K chains into one state that moves alike in every regime, each of which reads a part."""
+    count = len(chains.transition)
+
+    def joined(blocks: Tensor) -> Tensor:
+        return torch.block_diag(*blocks).expand(count, -1, -1)
+
+    offset = chains.transition_offset.flatten(2)[:, :, None]
+    return chains._replace(
+        initial_mean=chains.initial_mean.flatten().expand(count, -1),
+        initial_cov=joined(chains.initial_cov),
+        transition=joined(chains.transition),
+        transition_offset=offset.expand(-1, -1, count, -1),
+        transition_cov=joined(chains.transition_cov),
+        observation=torch.block_diag(*chains.observation).unflatten(0, (count, -1)),
+    )
