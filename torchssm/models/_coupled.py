@@ -31,11 +31,17 @@ from torchssm.transitions import Dense, Transitions
 
 
 class ChainProbs(NamedTuple):
-    """The states of M chains, of which the largest has K. A smaller one is padded with zeros."""
+    """The states of M chains, of which the largest has K. A smaller one is padded with zeros.
 
-    probs: Tensor  # (*batch, T, M, K)
-    log_likelihood: Tensor  # (*batch,)
-    joint: Tensor | None = None  # (*batch, T, K_1, ..., K_M); None under mean field
+    Attributes:
+        probs: (*batch, T, M, K), each chain's marginals.
+        log_likelihood: (*batch,).
+        joint: (*batch, T, K_1, ..., K_M); None under mean field.
+    """
+
+    probs: Tensor
+    log_likelihood: Tensor
+    joint: Tensor | None = None
 
 
 class CoupledModel(DiscreteModel):

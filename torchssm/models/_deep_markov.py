@@ -55,8 +55,8 @@ class DeepMarkovModel(StateSpaceModel):
         distribution: str = "normal",
         variance_floor: float = 1e-6,
     ) -> None:
-        check_count("obs_dim", obs_dim), check_count("input_dim", input_dim, least=0)
-        super().__init__(obs_dim=obs_dim, input_dim=input_dim)
+        input_dim = check_count("input_dim", input_dim, least=0)
+        super().__init__(obs_dim=check_count("obs_dim", obs_dim), input_dim=input_dim)
         self.state_dim = check_count("state_dim", state_dim)
         self.distribution = check_choice("distribution", distribution, ("normal", "bernoulli"))
         self.variance_floor = check_nonnegative("variance_floor", variance_floor)

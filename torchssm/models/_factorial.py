@@ -40,17 +40,22 @@ class FactorialHMM(CoupledModel):
 
     Args:
         chains: For each chain, its number of states or its `Transitions`.
-        dim: The size of an observation.
+        dim: The number of observed columns, D.
         emission: In place of `dim`, any emission with a state for each combination of the chains'
             states, the last chain running fastest. It needs exact inference.
-        covariance: "full", "diagonal" or "spherical".
-        variance_floor: As for `emissions.Gaussian`.
+        covariance: With `dim`: "full", "diagonal" or "spherical".
+        variance_floor: With `dim`: as for `emissions.Gaussian`.
         inference: "exact" costs O(T M K^(M+1)). "mean_field" costs O(T M K^2) a sweep, and makes
             every log-likelihood of whole sequences, `forward` included, a lower bound.
         max_joint_states: Exact inference refuses more combinations of states than this.
         max_sweeps: The most passes over the chains that mean field takes after its start.
         sweep_tol: Mean field stops when a pass gains less than this, in nats a step.
         backend: "auto", "cpu" or "torch".
+
+    Attributes:
+        sizes: (K_1, ..., K_M), whose product is `num_states`.
+        emission: With `dim`, it has `offset` (D,), the mean when every chain is in state 0;
+            `effects` (D, sum(K_m - 1)), what each later state adds; and `cov` (D, D).
     """
 
     def __init__(

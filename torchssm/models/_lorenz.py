@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from torchssm._checks import check_count, check_nonnegative
+from torchssm._checks import check_above, check_count, check_nonnegative
 from torchssm.models._deterministic import Deterministic
 from torchssm.models._state_space import StateSpaceModel
 from torchssm.parameters import Positive, Real
@@ -25,6 +25,7 @@ class Lorenz96(StateSpaceModel):
 
     forcing: Tensor
     observation_noise: Tensor
+    obs_dim: int
 
     def __init__(
         self,
@@ -35,15 +36,12 @@ class Lorenz96(StateSpaceModel):
         step_size: float = 0.05,
     ) -> None:
         super().__init__(obs_dim=check_count("dim", dim, least=4), input_dim=0)
-        for name, value in (("observation_noise", observation_noise), ("step_size", step_size)):
-            if not check_nonnegative(name, value):
-                raise ValueError(f"{name} must be above 0, got {value!r}.")
-        self.dim, self.step_size = int(dim), float(step_size)
+        self.step_size = check_above("step_size", step_size)
         self._forcing = Real(check_nonnegative("forcing", forcing))
-        self._observation_noise = Positive(float(observation_noise))
+        self._observation_noise = Positive(check_above("observation_noise", observation_noise))
 
     def initial(self) -> Normal:
-        mean = (torch.arange(self.dim, device=self.forcing.device) == 0).to(self.forcing)
+        mean = (torch.arange(self.obs_dim, device=self.forcing.device) == 0).to(self.forcing)
         return Normal(mean, torch.full_like(mean, _INITIAL_SCALE))
 
     def dynamics(self, x: Tensor) -> Deterministic:

@@ -14,11 +14,17 @@ from torchssm.models._prepare import Data
 
 
 class MarkovChainPosterior(NamedTuple):
-    """A Dirichlet distribution for each row of a chain's table (S, ..., S)."""
+    """A Dirichlet distribution for each row of a chain's table.
 
-    concentration: Tensor  # prior plus counts; 0 at the table's assigned zeros
-    predictive: Tensor  # the probability of the next symbol, with the table integrated out
-    log_evidence: Tensor  # (): the log-probability of all the data, likewise
+    Attributes:
+        concentration: (S, ..., S), prior plus counts; 0 at the table's assigned zeros.
+        predictive: (S, ..., S), the probability of the next symbol, with the table integrated out.
+        log_evidence: (), the log-probability of all the data, likewise.
+    """
+
+    concentration: Tensor
+    predictive: Tensor
+    log_evidence: Tensor
 
     @property
     def distribution(self) -> Dirichlet:
@@ -76,8 +82,8 @@ class MarkovChain(HMM):
     ) -> MarkovChainPosterior:
         """Update a Dirichlet prior on each row by the data. The chain itself does not change.
 
-        `concentration` is a number, or broadcasts to the table. An earlier posterior's
-        concentration carries the update on.
+        `y` is (*batch, T, 1). `concentration` is a number, or broadcasts to the table. An earlier
+        posterior's concentration carries the update on.
         """
         table, batch = self._table(), self._prepare(y, lengths)
         (counts,) = table.statistics(batch, widen(batch.valid[..., None]))

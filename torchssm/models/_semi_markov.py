@@ -18,7 +18,8 @@ class SemiMarkovHMM(DiscreteModel):
     """An HMM whose visits to a state last as long as `durations` says, then move to another state.
 
     A sequence starts with a new visit, and may end in the middle of one. Inference costs
-    O(T K (K + D)) for a longest duration D.
+    O(T K (K + D)) for a longest duration D. `.probs` is (*batch, T, K); `.states` and `labels`
+    are (*batch, T).
 
     Args:
         emission: What each state emits; see `torchssm.emissions`.

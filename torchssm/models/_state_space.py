@@ -23,11 +23,17 @@ _VERBS = frozenset(name for name in vars(SequenceModel) if not name.startswith("
 
 
 class Moment(NamedTuple):
-    """What is known of one step besides its observation, in the model's dtype."""
+    """What is known of one step besides its observation, in the model's dtype.
 
-    time: Tensor  # (B,): the step's index if there are no times
-    dt: Tensor  # (B,): the time since the step before; 1 if there are no times
-    inputs: Tensor | None  # (B, U)
+    Attributes:
+        time: (B,); the step's index if there are no times.
+        dt: (B,), the time since the step before; 1 if there are no times.
+        inputs: (B, U), or None.
+    """
+
+    time: Tensor
+    dt: Tensor
+    inputs: Tensor | None
 
 
 class StateSpaceModel(Part):
