@@ -19,7 +19,7 @@ DENSITIES = {
     "multinomial": lambda y, probs: stats.multinomial.logpmf(y, 6, probs),
     "gamma": lambda y, mean, a: stats.gamma.logpdf(y, a, scale=mean / a).sum(-1),
     "von-mises": lambda y, mean, kappa: stats.vonmises.logpdf(y, kappa, mean).sum(-1),
-    "student-t": lambda y, mean, cov, dof: stats.multivariate_t.logpdf(y, mean, cov, dof),
+    "student-t": lambda y, mean, cov, df: stats.multivariate_t.logpdf(y, mean, cov, df),
     "low-rank": stats.multivariate_normal.logpdf,
 }
 
@@ -129,7 +129,7 @@ def test_missing_categories_are_summed_out():
 
 def test_student_t_marginalises_missing_coordinates():
     emission = E.StudentT(1, 2).double()
-    emission.mean, emission.cov, emission.dof = 0.0, [[[2.0, 1.0], [1.0, 4.0]]], 3.0
+    emission.mean, emission.cov, emission.df = 0.0, [[[2.0, 1.0], [1.0, 4.0]]], 3.0
     score = HMM(emission)(torch.tensor([[torch.nan, 200.0]]))
     assert score.item() == pytest.approx(stats.t.logpdf(200, 3, scale=2))
 

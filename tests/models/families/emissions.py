@@ -26,7 +26,7 @@ FAMILIES = [
     family("multinomial", lambda: E.Multinomial(2, 3, 6), probs=[[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]]),
     family("gamma", lambda: E.Gamma(2, 2), mean=RATES),
     family("von-mises", lambda: E.VonMises(2, 2), mean=[[3.1, 1.0], [0.0, -2.0]]),
-    family("student-t", lambda: E.StudentT(2, 2), mean=MEANS, dof=[4.0, 8.0]),
+    family("student-t", lambda: E.StudentT(2, 2), mean=MEANS, df=[4.0, 8.0]),
     family("mixture-full", lambda: E.GaussianMixture(2, 2), mean=MODES),
     family("mixture-diagonal", lambda: E.GaussianMixture(2, 2, 3, "diagonal")),
     family("mixture-tied", lambda: E.GaussianMixture(2, 2, 3, "tied")),
