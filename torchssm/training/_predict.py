@@ -20,10 +20,15 @@ PARTS = ("states", "classes", "imputed", "anomalies", "forecast")
 
 
 class Predictions(NamedTuple):
-    """What `predict` found, and what it has to add."""
+    """What `predict` found, and what it has to add.
 
-    frames: dict[str, pd.DataFrame]  # "states" or "classes", "imputed", "anomalies", "forecast"
-    notes: list[str]  # each part that was skipped or cut short, with the cause and the remedy
+    Attributes:
+        frames: Under "states" or "classes", "imputed", "anomalies" and "forecast".
+        notes: Each part that was skipped or cut short, with the cause and the remedy.
+    """
+
+    frames: dict[str, pd.DataFrame]
+    notes: list[str]
 
 
 @torch.no_grad()
@@ -33,7 +38,7 @@ def predict(
     horizon: int = 10,
     *,
     coverage: float = 0.95,
-    levels: Table | None = None,
+    undifferenced: Table | None = None,
     num_samples: int = 1000,
     seed: int = 0,
 ) -> Predictions:
@@ -46,20 +51,13 @@ def predict(
         horizon: The least number of steps to forecast; 0 for no forecast. Rows after a sequence's
             last observation are all forecast, and give a model its future inputs.
         coverage: The probability of each central interval.
-        levels: The same rows with the plain columns behind any `:diff` or `:growth` ones, whose
-            forecasts are then also added up to levels.
+        undifferenced: The same rows with the plain columns behind any `:diff` or `:growth` ones,
+            whose forecasts are then also added up to levels.
         num_samples: Simulated futures, for a forecast that has no closed form.
     """
     check_count("horizon", horizon, least=0), check_count("seed", seed, least=0)
     check_count("num_samples", num_samples), check_coverage(coverage)
-    if table.y.isnan().all():
-        raise ValueError(f"The table has no value of {', '.join(table.columns)} to start from.")
-    if levels is not None and not torch.equal(levels.lengths, table.lengths):
-        raise ValueError("levels must hold the same rows as table. Read both from the same file.")
-    lengths = future.history_lengths(table)
-    if levels is not None:  # a level after a gap has no change, but is no part of the future
-        lengths = lengths.maximum(future.history_lengths(levels))
-    batch = model._prepare(table.y, lengths, table.inputs, table.times)
+    batch = model._prepare(table.y, _history(table, undifferenced), table.inputs, table.times)
     with verb_scope(batch, None, seed):
         scores = surprise(model, batch)
     given = model, table, without_impossible(batch, scores)
@@ -72,7 +70,8 @@ def predict(
     parts["imputed"] = partial(past.imputed, *given)
     parts["anomalies"] = partial(past.anomalies, table, batch, scores)
     if horizon:
-        parts["forecast"] = partial(future.forecast, *given, horizon, coverage, num_samples, levels)
+        options = horizon, coverage, num_samples, undifferenced
+        parts["forecast"] = partial(future.forecast, *given, *options)
 
     result = Predictions({}, _impossible_note(scores))
     for name, part in parts.items():
@@ -84,6 +83,19 @@ def predict(
     if "forecast" in result.frames:
         result.notes.extend(_inputs_note(table, table.lengths - batch.lengths))
     return result
+
+
+def _history(table: Table, undifferenced: Table | None) -> Tensor:
+    """Return the number of rows of each sequence that come before its forecast."""
+    if table.y.isnan().all():
+        raise ValueError(f"The table has no value of {', '.join(table.columns)} to start from.")
+    lengths = future.history_lengths(table)
+    if undifferenced is None:
+        return lengths
+    if not torch.equal(undifferenced.lengths, table.lengths):
+        raise ValueError("undifferenced must hold the rows of table. Read both from the same file.")
+    # A level after a gap has no change, but is no part of the future.
+    return lengths.maximum(future.history_lengths(undifferenced))
 
 
 def _impossible_note(scores: Tensor) -> list[str]:

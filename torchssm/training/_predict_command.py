@@ -43,7 +43,7 @@ def predict_command(arguments: list[str]) -> None:
     options = _forecast_options(settings, saved.with_name("config.yaml"))
     options |= {key: settings[key] for key in ("num_samples", "seed")}
     if sources := list(dict.fromkeys(filter(None, map(changed_column, table.columns)))):
-        options["levels"] = _read(model, settings["data"] | {"columns": sources})
+        options["undifferenced"] = _read(model, settings["data"] | {"columns": sources})
     result = predict(model, table, **options)
     folder = _output_folder(settings, saved.parent)
     _write(result, folder, style)

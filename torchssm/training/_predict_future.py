@@ -50,7 +50,7 @@ def forecast(
     horizon: int,
     coverage: float,
     num_samples: int,
-    levels: Table | None,
+    undifferenced: Table | None,
 ) -> pd.DataFrame:
     """Cover each sequence's empty last rows, and where inputs allow at least `horizon` steps."""
     future = _future(table, batch.lengths, horizon)
@@ -67,8 +67,9 @@ def forecast(
     ahead = "steps_ahead", future.wanted.cumsum(1)
     shares = [0.5, 0.5 - coverage / 2, 0.5 + coverage / 2]
     columns = [ahead, *_summaries(model, table, result, shares)]
-    if levels is not None:
-        latest = dict(zip(levels.columns, batch.last(levels.y).unbind(-1), strict=True))
+    if undifferenced is not None:
+        levels = batch.last(undifferenced.y).unbind(-1)
+        latest = dict(zip(undifferenced.columns, levels, strict=True))
         columns += _added_up(table, result, latest, shares)
     return by_step(table, future.times, future.wanted, columns)
 
