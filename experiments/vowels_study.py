@@ -17,8 +17,7 @@ import torch
 from torchssm import HMM, emissions, fit
 from torchssm.data import load_dataset
 from torchssm.reporting._tables import format_table
-from torchssm.training import compose_config, run
-from torchssm.training._presets import one_per_class
+from torchssm.training import compose_config, one_per_class, run
 
 SEEDS = range(5)
 FOLDS = range(5)

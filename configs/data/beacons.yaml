@@ -1,7 +1,7 @@
 # A simulated point with linear dynamics, seen by its distances to six beacons; see docs/neural-kalman.md.
 _target_: torchssm.training.SequenceDataModule
 table:
-  _target_: torchssm.data._simulated.simulate_beacons
+  _target_: torchssm.data.simulate_beacons
   num_sequences: 320
   num_steps: 30
   observation_noise: 0.1

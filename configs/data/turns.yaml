@@ -1,7 +1,7 @@
 # A simulated point that circles one way or the other; see docs/switching-linear.md.
 _target_: torchssm.training.SequenceDataModule
 table:
-  _target_: torchssm.data._simulated.simulate_turns
+  _target_: torchssm.data.simulate_turns
   num_sequences: 200
   num_steps: 40
   observation_noise: 0.3

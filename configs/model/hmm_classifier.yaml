@@ -4,7 +4,7 @@ variance_floor: 1.0e-6 # a share of each column's variance; a larger one regular
 temperature: 1 # divides the classes' scores under method.objective=discriminative
 
 module:
-  _target_: torchssm.training._presets.one_per_class
+  _target_: torchssm.training.one_per_class
   num_classes: ${measured.num_labels}
   temperature: ${model.temperature}
   model:

@@ -6,7 +6,7 @@ cycle: false
 ar_order: 0
 
 module:
-  _target_: torchssm.training._presets.structural_model
+  _target_: torchssm.training.structural_model
   obs_dim: ${measured.obs_dim}
   input_dim: ${measured.input_dim}
   trend: ${model.trend}

@@ -1,4 +1,4 @@
-_target_: torchssm.training._trainer.make_trainer # takes the options of Lightning's Trainer
+_target_: torchssm.training.make_trainer # takes the options of Lightning's Trainer
 accelerator: cpu
 devices: 1
 precision: 64-true # or 32-true, bf16-mixed, 16-mixed

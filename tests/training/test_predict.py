@@ -12,13 +12,12 @@ from omegaconf import OmegaConf
 import torchssm
 from torchssm import HMM, LinearGaussianSSM, SequenceClassifier, emissions
 from torchssm.data import read_table
-from torchssm.training import predict
+from torchssm.training import predict, structural_model
 from torchssm.training._cli import main
 from torchssm.training._config import CONFIGS
 from torchssm.training._predict_command import _parse
 from torchssm.training._predict_frames import write_csv
 from torchssm.training._predict_surprise import surprise
-from torchssm.training._presets import structural_model
 
 MODELS = sorted(path.stem for path in (CONFIGS / "model").glob("*.yaml"))
 NEED_INPUTS = ("io_hmm", "neural_kalman")

@@ -3,7 +3,12 @@
 from torchssm.data._chorales import read_chorales, transpose_randomly
 from torchssm.data._datasets import DATASETS, load_dataset
 from torchssm.data._read import read_table
-from torchssm.data._simulated import Oscillator, simulate_oscillator
+from torchssm.data._simulated import (
+    Oscillator,
+    simulate_beacons,
+    simulate_oscillator,
+    simulate_turns,
+)
 from torchssm.data._table import Table
 
 __all__ = [
@@ -13,6 +18,8 @@ __all__ = [
     "load_dataset",
     "read_chorales",
     "read_table",
+    "simulate_beacons",
     "simulate_oscillator",
+    "simulate_turns",
     "transpose_randomly",
 ]

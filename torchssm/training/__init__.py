@@ -17,8 +17,10 @@ if TYPE_CHECKING:
         NegativeLogLikelihood,
     )
     from torchssm.training._predict import Predictions, predict
+    from torchssm.training._presets import one_per_class, structural_model
     from torchssm.training._run import Outcome, run
     from torchssm.training._task import SequenceTask
+    from torchssm.training._trainer import make_trainer
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
 
@@ -36,6 +38,9 @@ __all__ = [
     "SequenceTask",
     "compose_config",
     "load_checkpoint",
+    "make_trainer",
+    "one_per_class",
     "predict",
     "run",
+    "structural_model",
 ]
