@@ -13,12 +13,18 @@ class State:
     """All that a model keeps of the steps so far. Its size does not grow with them.
 
     Batch axes are flattened into one, B. Pass it back to the model that made it.
+
+    Attributes:
+        belief: Each (B, ...): the filtered distribution, in the model's own form.
+        past: (B, order, D): the latest observations, oldest first.
+        time: (B,): the time of the latest step.
+        owner: The kind of model that made it.
     """
 
-    belief: tuple[Tensor, ...]  # each (B, ...): the filtered distribution, in the model's own form
-    past: Tensor  # (B, order, D): the latest observations, oldest first
-    time: Tensor | None  # (B,): the time of the latest step
-    owner: str = ""  # the kind of model that made it
+    belief: tuple[Tensor, ...]
+    past: Tensor
+    time: Tensor | None
+    owner: str = ""
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
         """Apply a function to every tensor."""
@@ -32,15 +38,25 @@ class State:
 
 @dataclass(frozen=True)
 class Batch:
-    """Sequences with one batch axis, in the model's dtype and on its device."""
+    """Sequences with one batch axis, in the model's dtype and on its device.
 
-    y: Tensor  # (B, T, D): NaN where missing, and past each length
-    lengths: Tensor  # (B,)
-    shape: tuple[int, ...]  # the caller's batch axes, whose product is B
-    inputs: Tensor | None = None  # (B, T, U): finite, 0 past each length
-    times: Tensor | None = None  # (B, T): float64, never decreasing, constant past each length
-    labels: Tensor | None = None  # (B, T) or (B,): -1 where unknown
-    state: State | None = None  # what came before step 0; None at the start of the sequences
+    Attributes:
+        y: (B, T, D): NaN where missing, and past each length.
+        lengths: (B,).
+        shape: The caller's batch axes, whose product is B.
+        inputs: (B, T, U): finite, 0 past each length.
+        times: (B, T): float64, never decreasing, constant past each length.
+        labels: (B, T) or (B,): -1 where unknown.
+        state: What came before step 0; None at the start of the sequences.
+    """
+
+    y: Tensor
+    lengths: Tensor
+    shape: tuple[int, ...]
+    inputs: Tensor | None = None
+    times: Tensor | None = None
+    labels: Tensor | None = None
+    state: State | None = None
 
     @property
     def valid(self) -> Tensor:

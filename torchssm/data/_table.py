@@ -14,19 +14,33 @@ if TYPE_CHECKING:
 
 
 class Table(NamedTuple):
-    """B sequences padded to the longest, T. Values are float64, unless mapped from a .npy file."""
+    """B sequences padded to the longest, T. Values are float64, unless mapped from a .npy file.
 
-    y: Tensor  # (B, T, D): NaN where missing, and past each length
-    lengths: Tensor  # (B,)
-    times: Tensor | None  # (B, T): NaN past each length
-    inputs: Tensor | None  # (B, T, U): 0 past each length
-    columns: list[str]  # the names of the D observed columns
-    dated: bool = False  # whether `times` came from dates, and so counts days since 1970
-    labels: Tensor | None = None  # (B, T): integers, -1 where unknown and past each length
-    label_names: tuple[str, ...] = ()  # what labels 0, 1, ... were called in the file
-    schema: dict[str, Any] = {}  # noqa: RUF012  how to read a later file the same way
-    symbols: dict[str, tuple[str, ...]] = {}  # noqa: RUF012  what 0, 1, ... stand for in a column
-    sequence_names: tuple[str, ...] = ()  # empty without a `sequence` column
+    Attributes:
+        y: (B, T, D): NaN where missing, and past each length.
+        lengths: (B,).
+        times: (B, T): NaN past each length.
+        inputs: (B, T, U): 0 past each length.
+        columns: The names of the D observed columns.
+        dated: Whether `times` came from dates, and so counts days since 1970.
+        labels: (B, T): integers, -1 where unknown and past each length.
+        label_names: What labels 0, 1, ... were called in the file.
+        schema: How to read a later file the same way.
+        symbols: For each column of categories, what 0, 1, ... stand for.
+        sequence_names: Empty without a `sequence` column.
+    """
+
+    y: Tensor
+    lengths: Tensor
+    times: Tensor | None
+    inputs: Tensor | None
+    columns: list[str]
+    dated: bool = False
+    labels: Tensor | None = None
+    label_names: tuple[str, ...] = ()
+    schema: dict[str, Any] = {}  # noqa: RUF012 (never changed)
+    symbols: dict[str, tuple[str, ...]] = {}  # noqa: RUF012 (never changed)
+    sequence_names: tuple[str, ...] = ()
 
     def stamps(self, times: Tensor | np.ndarray) -> "pd.Index":
         """Return times of any shape as a flat index of the source's own dates or numbers."""

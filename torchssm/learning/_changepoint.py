@@ -18,12 +18,19 @@ from torchssm.models._prepare import Data, observations
 
 
 class ChangepointPosterior(NamedTuple):
-    """The exact posterior of each sequence."""
+    """The exact posterior of each sequence.
 
-    probs: Tensor  # (*batch, T - 1): the chance that a step is the last of the first regime
-    rate_mean: Tensor  # (*batch, 2, D): before the change, and after
-    rate_variance: Tensor  # (*batch, 2, D)
-    log_evidence: Tensor  # (*batch,)
+    Attributes:
+        probs: (*batch, T - 1): the chance that a step is the last of the first regime.
+        rate_mean: (*batch, 2, D): before the change, and after.
+        rate_variance: (*batch, 2, D).
+        log_evidence: (*batch,).
+    """
+
+    probs: Tensor
+    rate_mean: Tensor
+    rate_variance: Tensor
+    log_evidence: Tensor
 
 
 def poisson_changepoint(

@@ -34,14 +34,22 @@ _LEAST_FRESH, _FRESH_SHARE, _SHAKE = 5, 0.6, 0.3
 
 
 class FitResult(NamedTuple):
-    """How a fit went. With restarts, this describes the best one."""
+    """How a fit went. With restarts, this describes the best one.
 
-    log_likelihood: float  # total nats at the fitted parameters, priors excluded
-    history: list[float]  # log-likelihood plus log prior after each iteration
-    converged: bool  # False if `max_iter` ended it
+    Attributes:
+        log_likelihood: Total nats at the fitted parameters, priors excluded.
+        history: The log-likelihood plus the log prior after each iteration.
+        converged: False if `max_iter` ended it.
+        aic, bic: The information criteria. `bic` counts the time steps that hold an observation.
+        num_parameters: Degrees of freedom that training could move.
+    """
+
+    log_likelihood: float
+    history: list[float]
+    converged: bool
     aic: float
-    bic: float  # counts the time steps that hold an observation
-    num_parameters: int  # degrees of freedom that training could move
+    bic: float
+    num_parameters: int
 
 
 def fit(
@@ -82,7 +90,7 @@ def fit(
         progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
     """
     data = {"y": y, "lengths": lengths, "inputs": inputs, "times": times, "labels": labels}
-    _check_trainable(model)
+    check_trainable(model)
     with random_scope(generator, seed, model._like().device):
         return fit_batches(
             model,
@@ -113,14 +121,14 @@ def fit_batches(
 ) -> FitResult:
     """Do what `fit` does, on the batches of a `Shard`. Starting values come from `sample`.
 
-    A `journal` records the progress of "em" or "lbfgs", and one that holds some is carried on.
+    The model has passed `check_trainable`. A `journal` records the progress of "em" or "lbfgs",
+    and one that holds some is carried on.
     """
     methods: dict[str, Method] = {
         "em": em,
         "lbfgs": lbfgs,
         "adam": partial(adam, learning_rate=check_nonnegative("learning_rate", learning_rate)),
     }
-    _check_trainable(model)
     method = _suitable(method, model)
     steps = methods[check_choice("method", method, methods)]
     check_count("max_iter", max_iter), check_count("restarts", restarts)
@@ -150,7 +158,7 @@ def fit_batches(
         return _summary(model, shard, best, is_scored=method == "em")
 
 
-def _check_trainable(model: SequenceModel) -> None:
+def check_trainable(model: SequenceModel) -> None:
     if isinstance(model, StateSpaceModel):
         raise TypeError(
             f"model is a {type(model).__name__}, which needs a filter to give it a likelihood. "

@@ -20,11 +20,17 @@ _HEAVIEST = 0.1  # the share of the weight that one draw may hold without a warn
 
 
 class WeightedDraws(NamedTuple):
-    """Independent draws from a proposal, and the weights that make them a posterior."""
+    """Independent draws from a proposal, and the weights that make them a posterior.
 
-    values: dict[str, Tensor]  # each (N, ...)
-    weights: Tensor  # (N,), summing to 1
-    log_evidence: float  # the logarithm of an unbiased estimate of p(y)
+    Attributes:
+        values: Each (N, ...).
+        weights: (N,), summing to 1.
+        log_evidence: The logarithm of an unbiased estimate of p(y).
+    """
+
+    values: dict[str, Tensor]
+    weights: Tensor
+    log_evidence: float
 
     def mean(self, name: str) -> Tensor:
         """Return a parameter's posterior mean, in the shape of its value."""

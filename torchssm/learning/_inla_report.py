@@ -12,17 +12,25 @@ from torchssm.learning._grid import Grid
 
 
 class INLAReport(NamedTuple):
-    """The posterior after `step` observations. A history has one more axis in front."""
+    """The posterior after `step` observations. A history has one more axis in front.
+
+    Attributes:
+        mode, mean, std: Of each entry's own marginal, by name and in the value's shape.
+        lower, upper: The ends of the central interval, in the same form.
+        log_evidence: The logarithm of p(y so far), with states and parameters integrated out.
+        state_mean, state_cov: (n,) and (n, n): the latest state, with parameters integrated out.
+        num_points: The size of the grid.
+    """
 
     step: Tensor
-    mode: dict[str, Tensor]  # of each entry's own marginal, by name and in the value's shape
+    mode: dict[str, Tensor]
     mean: dict[str, Tensor]
     std: dict[str, Tensor]
-    lower: dict[str, Tensor]  # the ends of the central interval
+    lower: dict[str, Tensor]
     upper: dict[str, Tensor]
-    log_evidence: Tensor  # log p(y so far), with states and parameters integrated out
-    state_mean: Tensor  # (n,)
-    state_cov: Tensor  # (n, n)
+    log_evidence: Tensor
+    state_mean: Tensor
+    state_cov: Tensor
     num_points: Tensor
 
 

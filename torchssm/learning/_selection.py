@@ -12,11 +12,17 @@ from torchssm.models._prepare import Data
 
 
 class Selection(NamedTuple):
-    """The best number of states, and how every candidate did."""
+    """The best number of states, and how every candidate did.
+
+    Attributes:
+        model: The fitted model with that many states.
+        scores: The criterion for each candidate; lower is better.
+        fits: What `fit` returned for each.
+    """
 
     num_states: int
-    model: SequenceModel  # fitted, with that many states
-    scores: dict[int, float]  # the criterion for each candidate; lower is better
+    model: SequenceModel
+    scores: dict[int, float]
     fits: dict[int, FitResult]
 
 

@@ -28,13 +28,21 @@ _Ascent = VariationalHMM | VariationalLinear
 
 @dataclass(frozen=True)
 class VariationalResult:
-    """An approximate posterior. With restarts, the one with the highest bound."""
+    """An approximate posterior. With restarts, the one with the highest bound.
 
-    bound: float  # total nats, at most the log evidence
-    history: list[float] = field(repr=False)  # the bound after each iteration
-    converged: bool  # False if `max_iter` ended it
-    posterior: dict[str, Distribution]  # the marginal of each free parameter
-    # Its `log_likelihood` is each sequence's share of the bound, before the parameters' cost.
+    Attributes:
+        bound: Total nats, at most the log evidence.
+        history: The bound after each iteration.
+        converged: False if `max_iter` ended it.
+        posterior: The marginal of each free parameter.
+        states: As from `smooth`. Its `log_likelihood` is each sequence's share of the bound, before
+            the parameters' cost.
+    """
+
+    bound: float
+    history: list[float] = field(repr=False)
+    converged: bool
+    posterior: dict[str, Distribution]
     states: F.HMMSmoothed | F.KalmanSmoothed = field(repr=False)
     _factors: list[Factor] = field(repr=False)
 

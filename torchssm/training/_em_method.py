@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchssm._checks import check_count, check_nonnegative
-from torchssm.learning._fit import fit_batches
+from torchssm.learning._fit import check_trainable, fit_batches
 from torchssm.models import SequenceModel
 from torchssm.training._batches import WholeSequences
 from torchssm.training._datamodule import SequenceDataModule
@@ -26,6 +26,7 @@ class EMMethod:
         check_nonnegative("tol", self.tol)
 
     def check(self, model: SequenceModel, data: SequenceDataModule) -> None:
+        check_trainable(model)
         check_exact(model, "method=gradient", "EM" if self.name == "em" else "L-BFGS")
 
     def __call__(self, model: SequenceModel, job: Job) -> dict[str, list[float]]:

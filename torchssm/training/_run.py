@@ -37,14 +37,21 @@ class Fit(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a finished run hands to the function that its `report` config names."""
+    """What a finished run hands to the function that its `report` config names.
 
-    fits: dict[str, Fit]  # by method: the run's own, then the baseline
+    Attributes:
+        fits: By method, the run's own and then the baseline. Each has `model`, `metrics` and
+            `forecasts`.
+        seasonal_naive: That baseline's forecasts, if forecasts were scored.
+        curves: The learning curves, under the keys of `fits`.
+    """
+
+    fits: dict[str, Fit]
     data: SequenceDataModule
     folder: Path
-    seasonal_naive: Forecasts | None = None  # if forecasts were scored
+    seasonal_naive: Forecasts | None = None
     config: dict[str, Any] = {}  # noqa: RUF012 (never changed)
-    curves: dict[str, Curves] = {}  # noqa: RUF012 (by fit, like `fits`)
+    curves: dict[str, Curves] = {}  # noqa: RUF012 (never changed)
 
 
 def run(config: DictConfig) -> dict[str, float]:
@@ -54,41 +61,55 @@ def run(config: DictConfig) -> dict[str, float]:
     method, baseline = instantiate(settings["method"]), instantiate(settings["baseline"])
     report = instantiate(settings["report"], _partial_=True)
     _rehearse(settings, data, method)
-    other = settings["baseline_model"]
-    if other and baseline is not None:
-        _rehearse(settings | {"model": other}, data, baseline)
+    if settings["baseline_model"] and baseline is not None:
+        _rehearse(settings | {"model": settings["baseline_model"]}, data, baseline)
     wanted = settings["forecast"] and settings["forecast"].get("horizon") is not None
     scoring = ForecastScoring(**settings["forecast"]) if wanted else None
     naive = scoring(None, data) if scoring else None  # first, as it meets any mistake
     trainer = _trainer(settings, Path(), logger=False)
     folder = _shared_folder(settings, trainer)
-    settings = as_recorded(settings, folder)
+    outcome = Outcome({}, data, folder, naive, as_recorded(settings, folder), {})
 
-    def job(config: dict[str, Any], best: str, last: str) -> Job:
-        return Job(data, config, folder / best, folder / last, partial(_trainer, settings, folder))
-
-    fit, curve = _fit(method, job(settings, "best.ckpt", "last.ckpt"), scoring)
-    fits, curves, metrics = {method.name: fit}, {method.name: curve}, fit.metrics
+    fit, outcome.curves[method.name] = _fit(method, _job(outcome), scoring)
+    outcome.fits[method.name] = fit
     if trainer.is_global_zero:  # before the baseline, which may be slow or fail
         fit.model.metadata["schema"] = data.table.schema
         save(fit.model, folder / "model.safetensors")
-    if not other:
+    if not settings["baseline_model"]:
         baseline = _comparable(baseline, method, fit.model)
-    if baseline is not None:
-        used = settings | {"model": other or settings["model"]}
-        fit, curve = _fit(baseline, job(used, "baseline.ckpt", "baseline_last.ckpt"), scoring)
-        name = type(fit.model).__name__ if other else baseline.name
-        fits[name], curves[name] = fit, curve
-        metrics = metrics | {f"baseline/{k}": v for k, v in fit.metrics.items()}
-    if naive is not None:
-        metrics = metrics | {f"seasonal_naive/{k}": v for k, v in naive.metrics.items()}
-
+    metrics = fit.metrics | _baseline_metrics(outcome, baseline, scoring)
     if trainer.is_global_zero:
         write_json(folder / "metrics.json", metrics)
-        write_json(folder / "parameters.json", _listed(fits[method.name].model))
+        write_json(folder / "parameters.json", _listed(fit.model))
         if report is not None:
-            report(Outcome(fits, data, folder, naive, settings, curves))
+            report(outcome)
     return metrics
+
+
+def _baseline_metrics(
+    outcome: Outcome, baseline: Method | None, scoring: ForecastScoring | None
+) -> dict[str, float]:
+    """Fit the baseline into `outcome`. Return its scores and those of the seasonal-naive one."""
+    metrics: dict[str, float] = {}
+    if baseline is not None:
+        fit, curves = _fit(baseline, _job(outcome, is_baseline=True), scoring)
+        name = type(fit.model).__name__ if outcome.config["baseline_model"] else baseline.name
+        outcome.fits[name], outcome.curves[name] = fit, curves
+        metrics |= {f"baseline/{k}": v for k, v in fit.metrics.items()}
+    if outcome.seasonal_naive is not None:
+        metrics |= {f"seasonal_naive/{k}": v for k, v in outcome.seasonal_naive.metrics.items()}
+    return metrics
+
+
+def _job(outcome: Outcome, is_baseline: bool = False) -> Job:
+    config, folder = outcome.config, outcome.folder
+    best, last = "best.ckpt", "last.ckpt"
+    if is_baseline:
+        config = config | {"model": config["baseline_model"] or config["model"]}
+        best, last = "baseline.ckpt", "baseline_last.ckpt"
+    return Job(
+        outcome.data, config, folder / best, folder / last, partial(_trainer, config, folder)
+    )
 
 
 def _shared_folder(settings: dict[str, Any], trainer: Trainer) -> Path:
