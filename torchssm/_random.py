@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 import torch
 
+from torchssm._checks import check_count
+
 
 @contextmanager
 def random_scope(
@@ -18,10 +20,16 @@ def random_scope(
     if generator is not None and seed is not None:
         raise ValueError("Both generator and seed were given; pass one of them.")
     if generator is not None:
+        if not isinstance(generator, torch.Generator):
+            raise TypeError(
+                f"generator must be a torch.Generator, got {generator!r}. Pass one, or an integer "
+                "as seed."
+            )
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
     if seed is None:
         yield
         return
+    seed = check_count("seed", seed, least=0)
     accelerators = [] if device.type in ("cpu", "meta") else [device]
     with torch.random.fork_rng(accelerators, device_type=device.type if accelerators else "cpu"):
         torch.default_generator.manual_seed(seed)

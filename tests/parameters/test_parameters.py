@@ -93,6 +93,10 @@ def test_defaults_are_not_mistaken_for_trained_values(family):
 def test_names_are_checked(model):
     with pytest.raises(AttributeError, match="Did you mean 'mean'"):
         model.emission.means = torch.zeros(2, 2)
+    with pytest.raises(AttributeError, match=r"its part 'transitions': .*matrix"):
+        model.transition = [[0.9, 0.1], [0.1, 0.9]]
+    with pytest.raises(TypeError, match="an argument of its own"):
+        model.freeze(["emission.mean"])
     with pytest.raises(ValueError, match=r"no parameter 'emission.covs'.*emission.cov,"):
         model.freeze("emission.covs")
     with pytest.raises(ValueError, match="agree in kind and shape"):

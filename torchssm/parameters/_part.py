@@ -133,7 +133,13 @@ class Part(nn.Module):
         return member if isinstance(member, Constrained) else None
 
     def _refuse_misspelling(self, name: str) -> None:
-        names = [key[1:] for key in self.__dict__.get("_modules", {}) if self._own(key[1:])]
+        modules = self.__dict__.get("_modules", {})
+        if isinstance(part := modules.get(f"{name}s"), Part):
+            raise AttributeError(
+                f"{type(self).__name__} has no {name!r}. Assign to a value of its part '{name}s': "
+                f"{', '.join(dict(part.named_constrained()))}."
+            )
+        names = [key[1:] for key in modules if self._own(key[1:])]
         for meant in get_close_matches(name, names, n=1, cutoff=0.8):
             raise AttributeError(f"{type(self).__name__} has no {name!r}. Did you mean {meant!r}?")
 
@@ -192,6 +198,8 @@ def count_free(module: nn.Module) -> int:
 
 
 def _look_up(name: str, members: dict[str, Any]) -> Any:
+    if not isinstance(name, str):
+        raise TypeError(f"Give each name as a string in an argument of its own; got {name!r}.")
     if name not in members:
         raise ValueError(f"There is no parameter {name!r}. The names are: {', '.join(members)}.")
     return members[name]
