@@ -13,7 +13,8 @@ from torch.testing import assert_close
 from torchssm import LinearGaussianSSM, StateSpaceModel
 from torchssm import functional as F
 from torchssm.filters import GaussianSumFilter
-from torchssm.filters._reduction import Splitter, reduce
+from torchssm.filters._reduction import reduce
+from torchssm.filters._splitting import Splitter
 from torchssm.functional._mixture import Components, merge
 
 EXACT = {"rtol": 0, "atol": 1e-8}
@@ -200,6 +201,9 @@ def test_mistakes_are_named():
         GaussianSumFilter(model, split=[2, 2])(torch.zeros(1))
     with pytest.raises(ValueError, match="split=3"):
         GaussianSumFilter(model, resplit=True)
+    model.dynamics = lambda x, time: MultivariateNormal(x, 0.5 - time[..., None])
+    with pytest.raises(ValueError, match="could not factor a covariance at step 1"):
+        GaussianSumFilter(model)(torch.zeros(2))
 
 
 def test_float32_survives_a_known_start_a_barred_branch_and_a_wild_reading():

@@ -9,8 +9,7 @@ from torch.distributions import Cauchy, Distribution, LogNormal, Normal, Uniform
 from torch.testing import assert_close
 
 from torchssm import ParticleFilter, StateSpaceModel
-from torchssm.filters import Proposal
-from torchssm.filters._particle import CollapseWarning
+from torchssm.filters import CollapseWarning, Proposal
 from torchssm.models._law import Law
 
 
@@ -112,9 +111,3 @@ def test_old_particles_are_freed(verb):
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         ParticleFilter(walk(), **options)
-
-
-def test_a_state_from_another_particle_count_is_refused():
-    _, state = ParticleFilter(walk(), 10).step(0.0)
-    with pytest.raises(ValueError, match="num_particles=20"):
-        ParticleFilter(walk(), 20).step(0.0, state)

@@ -1,8 +1,11 @@
 import pytest
 import torch
+from torch.distributions import Bernoulli, Categorical, Normal, OneHotCategorical
 
-from torchssm.filters import _transport
+from torchssm import ParticleFilter, StateSpaceModel
+from torchssm.filters import ConvergenceWarning, _transport
 from torchssm.filters._transport import transport
+from torchssm.models import StochasticVolatility
 
 
 def cloud(batch=2, count=7, dim=2, dtype=torch.float64):
@@ -88,16 +91,19 @@ def test_the_graph_is_linear_in_the_particles():
 
 def test_warns_when_sweeps_run_out(monkeypatch):
     monkeypatch.setattr(_transport, "_MAX_SWEEPS", 2)
-    with pytest.warns(RuntimeWarning, match="Raise"):
+    with pytest.warns(ConvergenceWarning, match="Raise"):
         transport(*cloud(), 0.05)
 
 
 @pytest.mark.parametrize("epsilon", [0, -1.0, torch.nan, torch.inf])
 def test_refuses_a_bad_epsilon(epsilon):
     with pytest.raises(ValueError, match="epsilon must be"):
-        transport(*cloud(), epsilon)
+        ParticleFilter(StochasticVolatility(), gradient="transport", epsilon=epsilon)
 
 
-def test_refuses_discrete_states():
-    with pytest.raises(ValueError, match="continuous states"):
-        transport(torch.zeros(1, 3, 1, dtype=torch.int64), torch.zeros(1, 3), 0.5)
+@pytest.mark.parametrize("kind", [Categorical, OneHotCategorical, Bernoulli])
+def test_refuses_discrete_states_of_any_dtype(kind):
+    law = kind(torch.tensor([0.5, 0.5]))
+    model = StateSpaceModel(lambda: law, lambda x: law, lambda x: Normal(x[..., :1].float(), 0.3))
+    with pytest.raises(ValueError, match=f"continuous states.*{kind.__name__}"):
+        ParticleFilter(model, 8, gradient="transport")(torch.ones(3))

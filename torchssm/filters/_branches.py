@@ -5,9 +5,10 @@ from typing import cast
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, MixtureSameFamily
+from torch.distributions import MixtureSameFamily
 
-from torchssm.filters._moments import Angles, Conditional
+from torchssm.filters._angles import Angles
+from torchssm.filters._moments import Conditional
 from torchssm.functional._mixture import Components
 from torchssm.models._law import Law
 
@@ -16,8 +17,7 @@ _MOST_BRANCHES = 256
 
 def branches(law: Law) -> Components:
     """Return the weights and moments (B, N, K, ...) of a law's components; K = 1 if it has none."""
-    base = law.distribution
-    base = base.base_dist if type(base) is Independent else base
+    base = law._base
     if not isinstance(base, MixtureSameFamily):
         mean, cov = law.moments()
         return Components(mean.new_zeros(*law.shape, 1), mean[:, :, None], cov[:, :, None])

@@ -1,62 +1,26 @@
-"""What every engine for a `StateSpaceModel` shares: data checks, step contexts and simulation."""
+"""What every engine for a `StateSpaceModel` shares: checks of the data, and simulation."""
 
-from collections.abc import Iterator
-from itertools import chain, repeat
-from typing import NoReturn
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from torchssm._batch import Batch
 from torchssm._checks import check_count
+from torchssm._guards import require
 from torchssm._random import random_scope
-from torchssm.filters._particle_records import as_states
+from torchssm.filters._timeline import Timeline
 from torchssm.functional._sequences import as_sequences
 from torchssm.models._base import SequenceModel
 from torchssm.models._engine import Belief, Sample
 from torchssm.models._law import Law
 from torchssm.models._prepare import Data
-from torchssm.models._state_space import Moment, StateSpaceModel, stepping
+from torchssm.models._state_space import StateSpaceModel, stepping
 
-_BLOCK = 128
-
-
-class Timeline:
-    """The `Moment` of each step of a batch. Past a length, the last step's time and inputs hold.
-
-    The last tensor of an engine's belief is `steps_taken`, so that a stream keeps counting.
-    """
-
-    def __init__(self, batch: Batch) -> None:
-        y, valid = batch.y, batch.valid
-        before = torch.zeros_like(batch.lengths) if batch.state is None else batch.state.belief[-1]
-        self.steps_taken = before + batch.lengths
-        if batch.times is None:
-            time, self._gap = before[:, None] + valid.cumsum(1) - 1, y.new_ones(valid.shape)
-        else:
-            time, self._gap = batch.times, batch.gaps().where(valid, 1.0)
-        self._y, self._time, self._inputs = y, time.to(y.dtype), batch.inputs
-        if batch.inputs is not None:
-            self._inputs = batch.inputs.where(valid[..., None], batch.last(batch.inputs)[:, None])
-
-    def __getitem__(self, t: int) -> Moment:
-        inputs = None if self._inputs is None else self._inputs.select(1, t)
-        return Moment(self._time.select(1, t), self._gap.select(1, t), inputs)
-
-    def flattened(self) -> Moment:
-        """Return all the steps as one moment of B * T sequences."""
-        inputs = None if self._inputs is None else self._inputs.flatten(0, 1)
-        return Moment(self._time.flatten(), self._gap.flatten(), inputs)
-
-    def between(self, start: int, stop: int) -> Iterator[tuple[Tensor, Moment]]:
-        """Yield each step's observation (B, 1, D) and moment, cut in blocks to save calls."""
-        for first in range(start, stop, _BLOCK):
-            block = slice(first, min(first + _BLOCK, stop))
-            time, gap = self._time[:, block].unbind(1), self._gap[:, block].unbind(1)
-            inputs = repeat(None) if self._inputs is None else self._inputs[:, block].unbind(1)
-            yield from zip(
-                self._y[:, block, None].unbind(1), map(Moment, time, gap, inputs), strict=True
-            )
+_NO_MEAN = (
+    "impute needs an emission with a finite mean wherever y is missing. Infer the states with "
+    "`smooth`, and take the emission's median there."
+)
 
 
 class StateSpaceEngine(SequenceModel):
@@ -79,16 +43,22 @@ class StateSpaceEngine(SequenceModel):
     def _check_observations(self, y: Tensor) -> Tensor:
         return self.model._check_observations(y)
 
-    def _cannot(self, verb: str) -> NoReturn:
-        raise NotImplementedError(
-            f"{type(self).__name__} cannot answer `{verb}`. ParticleFilter can, for the same "
-            "model, and so can ExtendedKalmanFilter and UnscentedKalmanFilter if its states are "
-            "continuous."
-        )
+    def _check_belief(self, belief: Belief, state_dim: int) -> None:
+        """Refuse a carried belief that an engine or a model of other sizes made."""
+        raise NotImplementedError
 
     def _draw_states(self, belief: Belief, count: int) -> Tensor:
         """Draw (B, count, n) from a belief, for a forecast to start from."""
-        self._cannot("forecast")
+        raise NotImplementedError
+
+    def _expected_observations(self, batch: Batch) -> Tensor:
+        """Return posterior means (B, T, D), which need be right only at the missing values."""
+        raise NotImplementedError
+
+    def _impute(self, batch: Batch) -> Tensor:
+        guesses = self._expected_observations(batch)
+        is_sound = guesses.isfinite() | batch.observed | ~batch.valid[..., None]
+        return require(guesses, is_sound, _NO_MEAN)
 
     def _simulate(self, batch: Batch) -> Sample:
         y, states = self._simulate_many(batch, 1)
@@ -137,7 +107,9 @@ class StateSpaceEngine(SequenceModel):
 
     def _check_batch(self, batch: Batch) -> Batch:
         """Hold the data against the emission's size and support, which only a trial shows."""
-        emission, y = self._trial(batch)[1], batch.y
+        (initial, emission), y = self._trial(batch), batch.y
+        if batch.state is not None:
+            self._check_belief(batch.state.belief, initial.size)
         if not y.shape[2]:
             return batch.replace(y=y.new_full((*y.shape[:2], emission.size), torch.nan))
         if y.shape[2] != emission.size:
@@ -158,6 +130,38 @@ class StateSpaceEngine(SequenceModel):
         with random_scope(None, 0, batch.y.device), stepping(self.model):
             initial = self.model.initial_law(moment, (len(batch.y), 1))
             return initial, self.model.emission_law(initial.draw().to(batch.y.device), moment)
+
+
+def as_states(paths: Tensor, valid: Tensor) -> Tensor:
+    """Give paths (S, B, T, n) the shared form: single symbols lose their axis, and pad with -1."""
+    if paths.is_floating_point():
+        return paths.where(valid[..., None], 0.0)
+    return paths.where(valid[..., None], -1).squeeze(-1)
+
+
+def average_emission(emission: Law, y: Tensor, weights: Tensor) -> Tensor:
+    """Guess an observation (B, D) from states of `weights` (B, N), and what y (B, 1, D) shows.
+
+    A number gets its mean, an angle its mean direction, and a symbol its most probable value.
+    """
+    expected = emission.expected(y).to(weights)
+
+    def average(values: Tensor) -> Tensor:
+        return torch.einsum("bn,bn...->b...", weights, values)
+
+    if emission.is_circular:
+        length = 1 - emission._as_values(emission._base.variance)
+        return average(length * expected.sin()).atan2(average(length * expected.cos()))
+    return average(expected) if expected.ndim == 3 else average(expected).argmax(2).to(weights)
+
+
+def check_carried(name: str, found: int, expected: int) -> None:
+    """Refuse a state whose size `name` is not the filter's."""
+    if found != expected:
+        raise ValueError(
+            f"state was made with {name}={found}, but this filter has {name}={expected}. "
+            "Pass state=None to start afresh."
+        )
 
 
 def _check_support(emission: Law, y: Tensor) -> None:

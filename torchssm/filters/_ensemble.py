@@ -1,17 +1,17 @@
 """The ensemble Kalman filter and its verbs."""
 
-from numbers import Real
 from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
 from torchssm._batch import Batch
-from torchssm._checks import check_choice, check_count
+from torchssm._checks import check_above, check_choice, check_count
 from torchssm._summaries import widen
-from torchssm.filters._engine import StateSpaceEngine, Timeline
+from torchssm.filters._engine import StateSpaceEngine, check_carried
 from torchssm.filters._ensemble_sweep import Sweep
 from torchssm.filters._localization import Localization
+from torchssm.filters._timeline import Timeline
 from torchssm.models._engine import Belief
 from torchssm.models._state_space import StateSpaceModel, stepping
 
@@ -19,12 +19,19 @@ _UPDATES = ("square_root", "perturbed")
 
 
 class EnsembleEstimate(NamedTuple):
-    """Each step's members and their moments. Every field is linear in the size of the state."""
+    """Each step's members and their moments. Every field is linear in the size of the state.
 
-    mean: Tensor  # (*batch, T, n)
-    variance: Tensor  # (*batch, T, n)
-    log_likelihood: Tensor  # (*batch,)
-    members: Tensor  # (*batch, T, N, n)
+    Attributes:
+        mean: (*batch, T, n).
+        variance: (*batch, T, n).
+        log_likelihood: (*batch,).
+        members: (*batch, T, N, n).
+    """
+
+    mean: Tensor
+    variance: Tensor
+    log_likelihood: Tensor
+    members: Tensor
 
     @property
     def cov(self) -> Tensor:
@@ -38,6 +45,7 @@ class EnsembleKalmanFilter(StateSpaceEngine):
 
     It only draws from the dynamics, which may be `Deterministic`, and reads the emission's mean
     and variance. Calling it gives a Gaussian approximation of each sequence's log-likelihood.
+    `filter`, `smooth` and `decode` return an `EnsembleEstimate`.
 
     Args:
         update: "square_root" transforms the members to have the Kalman update's moments;
@@ -49,12 +57,6 @@ class EnsembleKalmanFilter(StateSpaceEngine):
     """
 
     is_stochastic = True
-    num_members: int
-    update: str
-    inflation: float
-    rotate: bool
-    localization: Localization | None
-    lag: int
 
     def __init__(
         self,
@@ -68,7 +70,7 @@ class EnsembleKalmanFilter(StateSpaceEngine):
         lag: int = 20,
     ) -> None:
         super().__init__(model)
-        if not isinstance(inflation, Real) or not 1 <= inflation < torch.inf:
+        if check_above("inflation", inflation) < 1:
             raise ValueError(
                 f"inflation must be a finite factor of at least 1, such as 1.05; got {inflation!r}."
             )
@@ -103,7 +105,7 @@ class EnsembleKalmanFilter(StateSpaceEngine):
     def _decode(self, batch: Batch) -> EnsembleEstimate:
         return self._smooth(batch)
 
-    def _impute(self, batch: Batch) -> Tensor:
+    def _expected_observations(self, batch: Batch) -> Tensor:
         members = self._run(batch, self.lag)[0].unbind(1)
         steps = zip(members, Timeline(batch).between(0, len(members)), strict=True)
         with stepping(self):
@@ -115,6 +117,10 @@ class EnsembleKalmanFilter(StateSpaceEngine):
             "EnsembleKalmanFilter cannot answer `sample_posterior`; ParticleFilter can. "
             "`smooth(y).members` holds one approximate path for each member."
         )
+
+    def _check_belief(self, belief: Belief, state_dim: int) -> None:
+        check_carried("num_members", belief[0].shape[1], self.num_members)
+        check_carried("state_dim", belief[0].shape[2], state_dim)
 
     def _draw_states(self, belief: Belief, count: int) -> Tensor:
         members = belief[0]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchssm._deferred import Message, refuse
+from torchssm.functional._linalg import identity_like, log_determinant
 
 # Scaled Newton steps take a ratio of singular values of 1e3 to 1 + 1e-16, and 1e8 to 1 + 1e-6.
 # Beyond that, the Cholesky factor does not exist in float64.
@@ -34,9 +35,7 @@ class Analysis:
         self._spread, self._innovation = spread / self._unit, innovation
         self._by_member = count < size
         short = self._spread if self._by_member else self._spread.mT
-        self._gram = short @ short.mT + torch.eye(
-            min(count, size), dtype=spread.dtype, device=spread.device
-        )
+        self._gram = short @ short.mT + identity_like(short.mT)
         self._factor, status = torch.linalg.cholesky_ex(self._gram)
         refuse(status != 0, failure)
         self._weights = self._weigh(innovation)
@@ -46,7 +45,7 @@ class Analysis:
         # A sum of squares, where the Woodbury identity would subtract two large numbers.
         residual = self._innovation - self._weights @ self._spread
         squares = self._weights.square().sum((-2, -1)) + residual.square().sum((-2, -1))
-        return squares / 2 + self._factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return squares / 2 + log_determinant(self._factor)
 
     def shift(self, anomalies: Tensor) -> Tensor:
         """Return the move (B, G, 1, m) of the mean of a quantity with anomalies (B, G, N, m)."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchssm._deferred import Message, refuse
 from torchssm._summaries import widen
+from torchssm.filters._gaussian_steps import observed_block
 from torchssm.functional._logspace import LOG_ROOT_TWO_PI
 from torchssm.models._law import Law
 
@@ -35,8 +36,7 @@ def whiten(emission: Law, y: Tensor, is_local: bool, failure: Message) -> Whiten
             f"{type(emission.distribution).__name__}. Use Normal(mean, scale), or no localization."
         )
     else:
-        identity = torch.eye(y.shape[2], dtype=noise.dtype, device=noise.device)
-        factor, status = torch.linalg.cholesky_ex(noise.where(seen & seen.mT, identity))
+        factor, status = torch.linalg.cholesky_ex(observed_block(noise, seen[:, 0]))
         refuse(status != 0, failure)
         rows = torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT
         scale = factor.diagonal(dim1=-2, dim2=-1)

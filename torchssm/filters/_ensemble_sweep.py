@@ -10,10 +10,10 @@ from torch import Tensor
 from torchssm._batch import Batch
 from torchssm._deferred import Message, refuse
 from torchssm._summaries import widen
-from torchssm.filters._engine import Timeline
 from torchssm.filters._ensemble_analysis import Analysis, rotated
 from torchssm.filters._ensemble_observation import Whitened, whiten
 from torchssm.filters._localization import Neighbours
+from torchssm.filters._timeline import Timeline
 from torchssm.models._state_space import Moment
 
 if TYPE_CHECKING:

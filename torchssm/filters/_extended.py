@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable
 
-from torchssm.filters._gaussian import GaussianFilter
+from torchssm.filters._linearized import LinearizedFilter
 from torchssm.filters._moments import Taylor
 from torchssm.models._state_space import StateSpaceModel
 
 
-class ExtendedKalmanFilter(GaussianFilter):
+class ExtendedKalmanFilter(LinearizedFilter):
     """A Gaussian filter and smoother that replace each law by its tangent at the current mean.
 
     Jacobians come from `torch.func`. Noise that depends on the state is read at the mean too.
+
+    `filter` and `smooth` give `.mean` (*batch, T, n), `.cov` (*batch, T, n, n) and
+    `.log_likelihood` (*batch,); `smooth` adds `.cross_cov` (*batch, T-1, n, n).
 
     Args:
         iterations: the number of times that an update is linearised, each at the result of the

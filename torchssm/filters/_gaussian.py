@@ -1,4 +1,4 @@
-"""The Gaussian filter and smoother, for any way of matching moments."""
+"""The Gaussian filter and smoother, for any way of taking in an observation."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -7,57 +7,41 @@ import torch
 from torch import Tensor
 
 from torchssm._batch import Batch
-from torchssm._checks import check_count
 from torchssm._guards import after
 from torchssm.filters import _gaussian_steps as steps
-from torchssm.filters._engine import StateSpaceEngine, Timeline
-from torchssm.filters._gaussian_checks import as_angles, check_angles, check_trace
+from torchssm.filters._angles import as_angles, check_angles, wrap
+from torchssm.filters._engine import StateSpaceEngine, as_states, check_carried
+from torchssm.filters._gaussian_checks import check_trace, naming_step
 from torchssm.filters._gaussian_steps import Prediction, Trace
-from torchssm.filters._moments import Conditional, Gaussian, Linearization, Rule, wrap
-from torchssm.filters._particle_records import padded
-from torchssm.functional._linalg import apply
+from torchssm.filters._moments import Conditional, Gaussian, Rule
+from torchssm.filters._timeline import Timeline
+from torchssm.functional._layout import keep
 from torchssm.functional.kalman import KalmanFiltered, KalmanSmoothed
 from torchssm.models._engine import Belief, Sample
 from torchssm.models._law import Law
 from torchssm.models._state_space import Moment, StateSpaceModel, stepping
 
 Update = Callable[[int, Gaussian, Tensor, Moment], tuple[Gaussian, Tensor]]
-"""`GaussianFilter.update`, with the step's index in front."""
+"""`GaussianFilter._update`, with the step's index in front."""
 
 
 class GaussianFilter(StateSpaceEngine):
-    """Keeps one normal distribution over the state, and passes it through each law by `rule`.
+    """Keeps one normal distribution over the state, and passes it through the dynamics by `rule`.
 
     `_first_prior`, `_next_prior` and `_update` are pure steps on N distributions for each of B
-    sequences. A subclass may replace `_update`, and keeps the smoother and every verb.
+    sequences. A subclass gives `_update` and `_expected_observations`, and gets every verb.
     """
 
-    _update_fault = (
-        "The update failed at {where}: the observation's predicted covariance is not positive "
-        "definite, or the emission gave NaN or infinity. Give the emission valid parameters and "
-        "some noise wherever the state may lie. If it has no finite variance, use "
-        "AssumedDensityFilter(model) or ParticleFilter(model)."
-    )
+    _update_fault: str  # what to say if `_update` gives NaN at {where}
 
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        rule: Rule,
-        *,
-        iterations: int = 1,
-        state_angles: Iterable[int] = (),
-        obs_angles: Iterable[int] = (),
-    ) -> None:
+    def __init__(self, model: StateSpaceModel, rule: Rule, state_angles: Iterable[int]) -> None:
         super().__init__(model)
         self._rule = rule
-        self.iterations = check_count("iterations", iterations)
         self.state_angles = as_angles("state_angles", state_angles)
-        self.obs_angles = as_angles("obs_angles", obs_angles)
 
     def extra_repr(self) -> str:
-        angles = {"state_angles": self.state_angles, "obs_angles": self.obs_angles}
-        named = (f", {name}={value}" for name, value in angles.items() if value)
-        return f"rule={self._rule}, iterations={self.iterations}{''.join(named)}"
+        angles = f", state_angles={self.state_angles}" if self.state_angles else ""
+        return f"rule={self._rule}{angles}"
 
     def _first_prior(self, moment: Moment) -> Prediction:
         """Return the first step's state before its observation, with N = 1."""
@@ -72,38 +56,18 @@ class GaussianFilter(StateSpaceEngine):
 
     def _update(self, prior: Gaussian, y: Tensor, moment: Moment) -> tuple[Gaussian, Tensor]:
         """Return the belief given y (B, 1, D), NaN where missing, and the log-evidence (B, N)."""
-        belief, seen = prior, ~y.isnan()
-        for iteration in range(self.iterations):
-            if iteration:
-                belief = _with_width(belief, prior)
-            expected, slope, noise = self._linearize_emission(belief, y.shape[2], moment)
-            residual = wrap(y - expected, self.obs_angles)
-            if iteration:
-                residual = residual + apply(slope, belief.mean - prior.mean)
-            belief, log_evidence = steps.condition(prior, residual, slope, noise, seen)
-        return belief, log_evidence
-
-    def _linearize_emission(self, around: Gaussian, size: int, moment: Moment) -> Linearization:
-        law = partial(self.model.emission_law, moment=moment)
-        return self._rule.linearize(Conditional(law, size, self.obs_angles), around)
+        raise NotImplementedError
 
     def _sweep(self, batch: Batch, update: Update | None = None) -> Trace:
         """Run the filter, and raise an error that names the first step to fail."""
-        timeline, valid, rows = Timeline(batch), batch.valid, []
-        before = timeline.steps_taken - batch.lengths
-        try:
-            with stepping(self):
-                for row in self._steps(batch, timeline, update):
-                    rows.append(row)
-        except torch.linalg.LinAlgError as error:
-            raise ValueError(
-                f"The model could not factor a covariance at step {int(before[0]) + len(rows)}. "
-                "Check that it is positive definite for every state, and that the dynamics do not "
-                "overflow."
-            ) from error
+        timeline, valid = Timeline(batch), batch.valid
+        rows: list[tuple[Tensor, ...]] = []
+        with naming_step(timeline.steps_before, rows), stepping(self):
+            for row in self._steps(batch, timeline, update):
+                rows.append(row)
         *fields, mean, cov, evidence = (torch.cat(x, dim=1) for x in zip(*rows, strict=True))
         trace = Trace(Prediction(*fields), Gaussian(mean, cov), evidence.where(valid, 0.0), valid)
-        receipt = check_trace(trace, before, self._update_fault)
+        receipt = check_trace(trace, timeline.steps_before, self._update_fault)
         return trace._replace(log_evidence=after(receipt, trace.log_evidence))
 
     def _steps(
@@ -149,26 +113,21 @@ class GaussianFilter(StateSpaceEngine):
 
     def _sample_posterior(self, batch: Batch, num_samples: int) -> Tensor:
         paths = steps.sample_paths(self._posterior(batch), num_samples)
-        return wrap(paths, self.state_angles).where(batch.valid[..., None], 0.0)
+        return as_states(wrap(paths, self.state_angles), batch.valid)
 
-    def _impute(self, batch: Batch) -> Tensor:
-        smoothed, y = steps.smooth(self._posterior(batch))[0], batch.y
-        each_step = Gaussian(*(x.flatten(0, 1)[:, None] for x in smoothed))
-        with stepping(self):
-            line = self._linearize_emission(each_step, y.shape[2], Timeline(batch).flattened())
-        expected, _, noise = (x[:, 0].unflatten(0, y.shape[:2]) for x in line)
-        return wrap(steps.complete(expected, noise, y, self.obs_angles), self.obs_angles)
+    def _check_belief(self, belief: Belief, state_dim: int) -> None:
+        check_carried("state_dim", belief[0].shape[-1], state_dim)
 
     def _draw_states(self, belief: Belief, count: int) -> Tensor:
         return steps.draw(Gaussian(*belief[:2]), count)
 
     def _simulate_many(self, batch: Batch, count: int) -> Sample:
         y, states = super()._simulate_many(batch, count)
-        return Sample(wrap(y, self.obs_angles), wrap(states, self.state_angles))
+        return Sample(y, wrap(states, self.state_angles))
 
     def _report(self, belief: Gaussian, batch: Batch) -> tuple[Tensor, Tensor]:
         mean = wrap(belief.mean, self.state_angles)
-        return padded(mean, batch.valid), padded(belief.cov, batch.valid)
+        return keep(batch.valid, mean), keep(batch.valid, belief.cov)
 
     @torch.no_grad()
     def _trial(self, batch: Batch) -> tuple[Law, Law]:
@@ -185,11 +144,4 @@ class GaussianFilter(StateSpaceEngine):
             dynamics = self.model.dynamics_law(x, moment._replace(dt=torch.ones_like(moment.dt)))
             emission = self.model.emission_law(x, moment)
         check_angles("state_angles", self.state_angles, initial, dynamics)
-        check_angles("obs_angles", self.obs_angles, emission)
         return initial, emission
-
-
-def _with_width(belief: Gaussian, prior: Gaussian) -> Gaussian:
-    """Keep sigma points apart where a noiseless sensor has left no variance to find a slope in."""
-    share = torch.finfo(prior.cov.dtype).eps ** (2 / 3)
-    return Gaussian(belief.mean, belief.cov + share * prior.cov)

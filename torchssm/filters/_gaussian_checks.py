@@ -1,15 +1,14 @@
-"""The checks of a Gaussian filter, all made before or after its loop over time."""
+"""The checks of a Gaussian filter, all made outside its loop over time."""
 
-from collections.abc import Iterable
-from numbers import Integral
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 from torchssm._guards import value_check
 from torchssm.filters._gaussian_steps import Trace
-from torchssm.filters._moments import Angles, Gaussian
-from torchssm.models._law import Law
+from torchssm.filters._moments import Gaussian
 
 _PREDICTION_FAULT = (
     "The predicted state is not finite at {where}. Check that initial and dynamics have valid "
@@ -26,35 +25,24 @@ def check_trace(trace: Trace, steps_before: Tensor, update_fault: str) -> Tensor
     return check_faults(_faults(trace), steps_before, update_fault)
 
 
-def as_angles(name: str, angles: Iterable[int]) -> Angles:
-    indices = tuple(angles) if isinstance(angles, Iterable) else (None,)
-    if not all(isinstance(i, Integral) and not isinstance(i, bool) for i in indices):
-        raise TypeError(
-            f"{name} must list the indices of coordinates, such as [2]; got {angles!r}."
-        )
-    return tuple(map(int, indices))  # type: ignore[arg-type]
-
-
-def check_angles(name: str, angles: Angles, *laws: Law) -> None:
-    for law in laws:
-        if not all(-law.size <= index < law.size for index in angles):
-            raise ValueError(
-                f"{name} must index the {law.size} values of {law.name}, got {list(angles)}."
-            )
-        if law.is_circular and len({index % law.size for index in angles}) < law.size:
-            raise ValueError(
-                f"{law.name} returns a VonMises, so pass {name}={list(range(law.size))}."
-            )
+@contextmanager
+def naming_step(steps_before: Tensor, done: Sized) -> Iterator[None]:
+    """Say when a model's own Cholesky factor failed, in a loop that adds each step to `done`."""
+    try:
+        yield
+    except torch.linalg.LinAlgError as error:
+        raise ValueError(
+            f"The model could not factor a covariance at step {int(steps_before[0]) + len(done)}. "
+            "Check that it is positive definite for every state, and that the dynamics do not "
+            "overflow."
+        ) from error
 
 
 @torch.no_grad()
 def _faults(trace: Trace) -> Tensor:
     """Return (B, T, 3): where the prediction, the update and the covariance failed."""
-    predicted, filtered, limits = (
-        trace.predicted,
-        trace.filtered,
-        torch.finfo(trace.filtered.cov.dtype),
-    )
+    predicted, filtered = trace.predicted, trace.filtered
+    limits = torch.finfo(filtered.cov.dtype)
 
     def is_finite(belief: Gaussian) -> Tensor:
         return belief.mean.isfinite().all(2) & belief.cov.isfinite().flatten(2).all(2)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchssm._summaries import widen
-from torchssm.filters._moments import Angles, Gaussian, Linearization, wrap
-from torchssm.functional._linalg import psd_cholesky, psd_solve, push, symmetrize
+from torchssm.filters._angles import Angles, wrap
+from torchssm.filters._moments import Gaussian, Linearization
+from torchssm.functional._linalg import identity_like, psd_cholesky, psd_solve, push, symmetrize
 from torchssm.functional._logspace import LOG_ROOT_TWO_PI
 
 
@@ -55,7 +56,7 @@ def condition(
     Returns the posterior and the log-evidence (B, N), which is NaN if it has no density.
     """
     residual, slope = residual.where(seen, 0.0), slope.where(seen[..., None], 0.0)
-    noise, cross = _observed_block(noise, seen), slope @ prior.cov
+    noise, cross = observed_block(noise, seen), slope @ prior.cov
     root, status = torch.linalg.cholesky_ex(cross @ slope.mT + noise)
     gain = torch.cholesky_solve(cross, root).mT
     white = torch.linalg.solve_triangular(root, residual[..., None], upper=False)[..., 0]
@@ -66,16 +67,16 @@ def condition(
     return posterior, log_evidence.where(status == 0, torch.nan)
 
 
-def _observed_block(noise: Tensor, seen: Tensor) -> Tensor:
+def observed_block(noise: Tensor, seen: Tensor) -> Tensor:
     """Give the missing coordinates of (..., m, m) unit variance, apart from all the others."""
-    return noise.where(seen[..., None] & seen[..., None, :], _identity(noise))
+    return noise.where(seen[..., None] & seen[..., None, :], identity_like(noise))
 
 
 def complete(expected: Tensor, noise: Tensor, y: Tensor, angles: Angles) -> Tensor:
     """Correct the mean of y by its coordinates that were seen, which share noise with the rest."""
     seen = ~y.isnan()
     residual = wrap(y - expected, angles).where(seen, 0.0)
-    return expected + (noise @ psd_solve(_observed_block(noise, seen), residual[..., None]))[..., 0]
+    return expected + (noise @ psd_solve(observed_block(noise, seen), residual[..., None]))[..., 0]
 
 
 def total_evidence(terms: Tensor) -> Tensor:
@@ -129,8 +130,4 @@ def _backwards(trace: Trace, gains: Tensor, spreads: Tensor) -> list[tuple[Tenso
 
 def remaining_cov(cov: Tensor, gain: Tensor, slope: Tensor, noise: Tensor) -> Tensor:
     """Use Joseph's form, a sum of covariances, since a difference can turn indefinite."""
-    return symmetrize(push(_identity(cov) - gain @ slope, cov) + push(gain, noise))
-
-
-def _identity(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+    return symmetrize(push(identity_like(cov) - gain @ slope, cov) + push(gain, noise))

@@ -12,15 +12,18 @@ from torchssm._batch import Batch
 from torchssm._checks import check_choice, check_count
 from torchssm._guards import after
 from torchssm.filters import _sum_steps as steps
+from torchssm.filters._angles import aligned, wrap
 from torchssm.filters._branches import branches, branching
-from torchssm.filters._engine import Timeline
-from torchssm.filters._gaussian import GaussianFilter
-from torchssm.filters._gaussian_checks import check_faults
+from torchssm.filters._engine import as_states, check_carried
+from torchssm.filters._gaussian_checks import check_faults, naming_step
 from torchssm.filters._gaussian_steps import Prediction, complete, propagate, total_evidence
-from torchssm.filters._moments import RULES, Gaussian, Linearization, wrap
-from torchssm.filters._particle_records import padded
-from torchssm.filters._reduction import Splitter, reduce
+from torchssm.filters._linearized import LinearizedFilter
+from torchssm.filters._moments import RULES, Gaussian, Linearization
+from torchssm.filters._reduction import reduce
+from torchssm.filters._splitting import Splitter
 from torchssm.filters._sum_steps import Stage
+from torchssm.filters._timeline import Timeline
+from torchssm.functional._layout import keep
 from torchssm.functional._logspace import log_normalize
 from torchssm.functional._mixture import Components, either, merge
 from torchssm.models._engine import Belief
@@ -31,21 +34,31 @@ _MOST_PIECES = 1000
 
 
 class MixtureEstimate(NamedTuple):
-    """Each step's state: its moments, and the N components behind them. Unused ones are 0."""
+    """Each step's state: its moments, and the N components behind them. Unused ones are 0.
 
-    mean: Tensor  # (*batch, T, n)
-    cov: Tensor  # (*batch, T, n, n)
-    log_likelihood: Tensor  # (*batch,)
-    weights: Tensor  # (*batch, T, N)
-    means: Tensor  # (*batch, T, N, n)
-    covs: Tensor  # (*batch, T, N, n, n)
+    Attributes:
+        mean: (*batch, T, n).
+        cov: (*batch, T, n, n).
+        log_likelihood: (*batch,).
+        weights: (*batch, T, N).
+        means: (*batch, T, N, n).
+        covs: (*batch, T, N, n, n).
+    """
+
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
+    weights: Tensor
+    means: Tensor
+    covs: Tensor
 
 
-class GaussianSumFilter(GaussianFilter):
+class GaussianSumFilter(LinearizedFilter):
     """Keeps a weighted sum of normal distributions, for a state with several explanations.
 
     Each component branches wherever a law is a `MixtureSameFamily`. After each observation the
-    closest are merged, until `num_components` are left.
+    closest are merged, until `num_components` are left. `filter` and `smooth` return a
+    `MixtureEstimate`.
 
     Args:
         rule: how each component passes through a law: "unscented", "cubature" or "extended".
@@ -108,9 +121,9 @@ class GaussianSumFilter(GaussianFilter):
     def _sample_posterior(self, batch: Batch, num_samples: int) -> Tensor:
         stages, angles = self._stages(batch)[0], self.state_angles
         paths = steps.sample_paths(stages, batch.valid, angles, num_samples)
-        return wrap(paths, angles).where(batch.valid[..., None], 0.0)
+        return as_states(wrap(paths, angles), batch.valid)
 
-    def _impute(self, batch: Batch) -> Tensor:
+    def _expected_observations(self, batch: Batch) -> Tensor:
         stages = self._stages(batch)[0]
         smoothed = steps.smooth(stages, batch.valid, self.state_angles)
         given = Timeline(batch).between(0, len(stages))
@@ -120,6 +133,12 @@ class GaussianSumFilter(GaussianFilter):
                 for stage, parts, (y, moment) in zip(stages, smoothed, given, strict=True)
             ]
         return torch.stack(guesses, 1)
+
+    def _check_belief(self, belief: Belief, state_dim: int) -> None:
+        _, count, size = belief[1].shape
+        check_carried("state_dim", size, state_dim)
+        if count > self.num_components:  # It may hold fewer, until its branches fill the room.
+            check_carried("num_components", count, self.num_components)
 
     def _draw_states(self, belief: Belief, count: int) -> Tensor:
         return steps.draw(Components(*belief[:3]), count)[0]
@@ -131,10 +150,11 @@ class GaussianSumFilter(GaussianFilter):
 
     def _stages(self, batch: Batch) -> tuple[list[Stage], Tensor]:
         """Run the filter, and return its steps and the log-likelihood."""
-        timeline, valid, stages = Timeline(batch), batch.valid, []
+        timeline, valid = Timeline(batch), batch.valid
+        stages: list[Stage] = []
         belief = None if batch.state is None else Components(*batch.state.belief[:3])
         splitter = self._splitter(batch)
-        with stepping(self):
+        with naming_step(timeline.steps_before, stages), stepping(self):
             for t, (y, moment) in enumerate(timeline.between(0, valid.shape[1])):
                 log_weights, predicted = self._branch_ahead(belief, moment)
                 prior = Components(log_weights, *predicted.gaussian)
@@ -147,8 +167,7 @@ class GaussianSumFilter(GaussianFilter):
                 belief = new
                 stages.append(stage._replace(filtered=belief))
         evidence = torch.stack([stage.log_evidence for stage in stages], 1).where(valid, 0.0)
-        before = timeline.steps_taken - batch.lengths
-        receipt = check_faults(_faults(stages, valid), before, self._update_fault)
+        receipt = check_faults(_faults(stages, valid), timeline.steps_before, self._update_fault)
         return stages, total_evidence(after(receipt, evidence))
 
     def _branch_ahead(self, belief: Components | None, moment: Moment) -> tuple[Tensor, Prediction]:
@@ -170,7 +189,7 @@ class GaussianSumFilter(GaussianFilter):
         log_weights, around = _branch(prior, partial(self.model.emission_law, moment=moment))
         updated, fits = self._update(around, y, moment)
         log_weights, log_evidence = log_normalize(log_weights + fits)
-        grown = steps.unwrapped(Components(log_weights, *updated), self.state_angles)
+        grown = aligned(Components(log_weights, *updated), self.state_angles)
         filtered, groups = reduce(grown, self.num_components)
         totals = filtered.log_weights.gather(1, groups)
         log_shares = log_weights - totals.masked_fill(totals.isneginf(), 0.0)
@@ -194,20 +213,20 @@ class GaussianSumFilter(GaussianFilter):
         angles = self.obs_angles
         expected, _, noise = self._linearize_emission(Gaussian(*parts[1:]), y.shape[2], moment)
         expected = complete(expected, noise, y, angles)
-        guesses = steps.unwrapped(Components(parts.log_weights, expected, noise), angles)
+        guesses = aligned(Components(parts.log_weights, expected, noise), angles)
         return wrap(merge(*guesses).mean, angles)
 
     def _estimate(self, beliefs: list[Components], total: Tensor, batch: Batch) -> MixtureEstimate:
         filled = (steps.pad(belief, self.num_components) for belief in beliefs)
         parts = Components(*(torch.stack(x, 1) for x in zip(*filled, strict=True)))
-        overall = merge(*steps.unwrapped(parts, self.state_angles))
+        overall = merge(*aligned(parts, self.state_angles))
         used = batch.valid[..., None] & ~parts.log_weights.isneginf()
         return MixtureEstimate(
             *self._report(Gaussian(*overall[1:]), batch),
             total,
-            padded(parts.log_weights.exp(), batch.valid),
-            wrap(parts.mean, self.state_angles).where(used[..., None], 0.0),
-            parts.cov.where(used[..., None, None], 0.0),
+            keep(batch.valid, parts.log_weights.exp()),
+            keep(used, wrap(parts.mean, self.state_angles)),
+            keep(used, parts.cov),
         )
 
 

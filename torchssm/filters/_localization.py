@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._checks import check_nonnegative
+from torchssm._checks import check_above
 from torchssm.parameters import Part
 
 # At this half-width, in radii, the taper curves at 0 as a Gaussian of that radius does.
@@ -60,8 +60,7 @@ class Localization(Part):
         period: float | Sequence[float] = 0.0,
     ) -> None:
         super().__init__()
-        if not check_nonnegative("radius", radius):
-            raise ValueError(f"radius must be above 0, got {radius!r}.")
+        self._radius = check_above("radius", radius)
         states = _points("positions", positions)
         sensors = states if obs_positions is None else _points("obs_positions", obs_positions)
         if sensors.shape[1] != states.shape[1]:
@@ -70,7 +69,6 @@ class Localization(Part):
                 f"got {sensors.shape[1]}."
             )
         periods = _periods(period, states.shape[1])
-        self._radius = float(radius)
         # Not buffers, which would set the dtype of a model that has no parameters.
         self._of_states = _neighbours(states, sensors, radius, periods)
         self._of_sensors = _neighbours(sensors, sensors, radius, periods)
@@ -90,7 +88,7 @@ class Localization(Part):
         return self._of_states.to(like), self._of_sensors.to(like)
 
 
-def gaspari_cohn(distance: Tensor) -> Tensor:
+def _gaspari_cohn(distance: Tensor) -> Tensor:
     """The fifth-order taper, for distances in half-widths: 1 at 0, and 0 from 2 on."""
     r = distance.clamp(max=2)
     near = 1 - 5 / 3 * r**2 + 5 / 8 * r**3 + r**4 / 2 - r**5 / 4
@@ -108,7 +106,7 @@ def _neighbours(
     places = _wrapped(places, periods)
     count = max(1, tree.query_ball_point(places, 2 * half_width, return_length=True).max())
     distance, index = map(torch.from_numpy, tree.query(places, range(1, count + 1)))
-    return Neighbours(index.long(), gaspari_cohn(distance / half_width).sqrt())
+    return Neighbours(index.long(), _gaspari_cohn(distance / half_width).sqrt())
 
 
 def _wrapped(points: np.ndarray, periods: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.func import grad, vjp
 
 from torchssm._guards import readable
+from torchssm.functional._linalg import identity_like
 
 LogDensity = Callable[[Tensor], Tensor]
 """From points (B, N, K, n) to their unnormalised log-densities (B, N, K)."""
@@ -61,7 +62,7 @@ def _derivatives(log_density: LogDensity, point: Tensor) -> tuple[Tensor, Tensor
     size = point.shape[-1]
     copies = point[..., None, :].repeat(1, 1, size, 1)
     slopes, pull_back = vjp(grad(lambda points: log_density(points).sum()), copies)[:2]
-    return slopes[..., 0, :], pull_back(-_identity(point).expand_as(slopes))[0]
+    return slopes[..., 0, :], pull_back(-identity_like(point).expand_as(slopes))[0]
 
 
 def _ascent(slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,7 +82,7 @@ def _conjugate_axes(curvature: Tensor) -> tuple[Tensor, Tensor]:
 
     Eigenvectors would serve too, but `eigh` makes the host wait for an accelerator.
     """
-    axes = identity = _identity(curvature)
+    axes = identity = identity_like(curvature)
     for column in range(curvature.shape[-1] - 1):
         pivot = curvature[..., column, column, None]
         shares = curvature[..., column, :] / pivot.abs().clamp(min=_FLATTEST).copysign(pivot)
@@ -111,14 +112,10 @@ def _best_along(log_density: LogDensity, point: Tensor, step: Tensor) -> Tensor:
 def _newton(log_density: LogDensity, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return Newton's step, a root of the inverse curvature, and the decrement: inf if convex."""
     slope, curvature = _derivatives(log_density, point)
-    identity = _identity(point)
+    identity = identity_like(point)
     is_concave = torch.linalg.cholesky_ex(curvature.detach()).info == 0
     factor = torch.linalg.cholesky_ex(curvature.where(is_concave[..., None, None], identity)).L
     root = torch.linalg.solve_triangular(factor.mT, identity, upper=True)
     pull = (slope[..., None] * root).sum(-2)
     decrement = pull.detach().square().sum(-1).where(is_concave, torch.inf)
     return (root * pull[..., None, :]).sum(-1), root, decrement
-
-
-def _identity(point: Tensor) -> Tensor:
-    return torch.eye(point.shape[-1], dtype=point.dtype, device=point.device)

@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from torchssm._guards import readable
-from torchssm.functional._linalg import eliminate, symmetrize
+from torchssm.filters._angles import Angles, wrap
+from torchssm.functional._linalg import eliminate, identity_like, symmetrize
 from torchssm.models._law import Law, lasting
 
-_MOST_POINTS = 100_000
+MOST_NODES = 100_000
 _ANGLE_STAGES = 4
-
-Angles = tuple[int, ...]
 
 
 class Gaussian(NamedTuple):
@@ -61,7 +60,7 @@ class Taylor:
         mean, pull_back, noise = torch.func.vjp(  # type: ignore[misc]
             lambda x: conditional.law(x).moments(), copies, has_aux=True
         )
-        picks = torch.eye(size, dtype=mean.dtype, device=mean.device).repeat(count, 1)
+        picks = identity_like(mean).repeat(count, 1)
         slope = pull_back(picks.expand_as(mean))[0].unflatten(1, (count, size))
         return Linearization(mean[:, ::size], slope, noise[:, ::size])
 
@@ -122,16 +121,22 @@ class GaussHermite(SigmaPoints):
     num_points: int = 3
 
     def _layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if self.num_points**size > _MOST_POINTS:
+        if self.num_points**size > MOST_NODES:
             raise ValueError(
                 f"Gauss-Hermite quadrature in {size} dimensions needs "
-                f"{self.num_points}**{size} points, and at most {_MOST_POINTS} are allowed. Lower "
+                f"{self.num_points}**{size} points, and at most {MOST_NODES} are allowed. Lower "
                 'num_points, or use UnscentedKalmanFilter(model, rule="cubature").'
             )
-        nodes, masses = np.polynomial.hermite_e.hermegauss(self.num_points)
-        grid = np.indices((self.num_points,) * size).reshape(size, -1).T
-        weights = np.r_[0.0, (masses / masses.sum())[grid].prod(1)]
-        return np.concatenate([np.zeros((1, size)), nodes[grid]]), weights, weights
+        nodes, masses = hermite_grid(self.num_points, size)
+        weights = np.r_[0.0, masses.prod(1)]
+        return np.concatenate([np.zeros((1, size)), nodes]), weights, weights
+
+
+def hermite_grid(num_points: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes (P, size) for the standard normal, and their weights along each axis."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(num_points)
+    picks = np.indices((num_points,) * size).reshape(size, -1).T
+    return nodes[picks], (masses / masses.sum())[picks]
 
 
 def square_root(cov: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,19 +145,10 @@ def square_root(cov: Tensor) -> tuple[Tensor, Tensor]:
     if cov.is_cpu and readable(cov):
         root, status = torch.linalg.cholesky_ex(cov)
         if not status.any():
-            identity = torch.eye(cov.shape[-1], dtype=cov.dtype)
-            return root, torch.linalg.solve_triangular(root, identity, upper=False)
+            return root, torch.linalg.solve_triangular(root, identity_like(cov), upper=False)
     lower, inverse, pivots, kept = eliminate(cov)
     scale = pivots.sqrt()
     return lower * (kept * scale)[..., None, :], inverse * (kept / scale)[..., None]
-
-
-def wrap(values: Tensor, angles: Angles) -> Tensor:
-    """Bring the coordinates `angles` of (..., size) into [-pi, pi]."""
-    if not angles:
-        return values
-    is_angle = _mask(angles, values.shape[-1], values.device)
-    return values - math.tau * (values.detach() / math.tau).round().where(is_angle, 0.0)
 
 
 def _evaluate(conditional: Conditional, mean: Tensor, moves: Tensor) -> tuple[Tensor, ...]:
@@ -176,12 +172,6 @@ def _evaluate(conditional: Conditional, mean: Tensor, moves: Tensor) -> tuple[Te
 def _points(rule: SigmaPoints, size: int, dtype: torch.dtype, device: torch.device) -> Points:
     with lasting():
         return Points(*(torch.tensor(x, dtype=dtype, device=device) for x in rule._layout(size)))
-
-
-@cache
-def _mask(chosen: Angles, size: int, device: torch.device) -> Tensor:
-    with lasting():
-        return torch.tensor([i in chosen or i - size in chosen for i in range(size)], device=device)
 
 
 RULES: dict[str, Rule] = {

@@ -11,9 +11,8 @@ from torchssm._batch import Batch
 from torchssm._checks import check_count
 from torchssm._deferred import refuse
 from torchssm._networks import MLP, Standardize, may_restart
-from torchssm.filters._optimal_proposal import deviations, unwrapped
 from torchssm.filters._particle import ParticleFilter
-from torchssm.filters._proposal import Proposal
+from torchssm.filters._proposal import Proposal, spread_of
 from torchssm.models._law import Law
 from torchssm.models._state_space import Moment, StateSpaceModel
 from torchssm.parameters import Real
@@ -29,11 +28,13 @@ class NeuralProposal(Proposal):
     and it stays out of steps at which nothing was observed. It can at most double a variance.
 
     Args:
-        input_dim: How many inputs the network reads: all of the model's, or 0 for none.
-        hidden: The widths of its hidden layers.
+        input_dim: how many inputs the network reads: all of the model's, or 0 for none.
+        hidden: the widths of its hidden layers.
 
     Attributes:
+        network: gives a shift, a widening and a target for each of the n coordinates.
         bias: (3 n,), added to the network's output.
+        state_units, known_units: standardise the states, and the observations and inputs.
     """
 
     bias: Tensor
@@ -55,7 +56,7 @@ class NeuralProposal(Proposal):
         self, model: StateSpaceModel, prior: Law, previous: Tensor | None, y: Tensor, moment: Moment
     ) -> Law:
         self._check_prior(prior)
-        mean, spread, base = prior.mean.to(y), deviations(prior).to(y), unwrapped(prior)
+        mean, spread, base = prior.mean.to(y), spread_of(prior).to(y), prior._base
         inputs = None if moment.inputs is None else moment.inputs[:, None]
         features = self._features(mean, spread, previous, self._known(y, inputs))
         # Squashed features keep a stray particle from being thrown further out at every step.
@@ -93,7 +94,7 @@ class NeuralProposal(Proposal):
         return torch.cat([y, inputs], -1) if self.input_dim and inputs is not None else y
 
     def _check_prior(self, prior: Law) -> None:
-        base, kind = unwrapped(prior), type(unwrapped(prior)).__name__
+        base, kind = prior._base, type(prior._base).__name__
         if prior.support not in (constraints.real, constraints.real_vector):
             raise ValueError(
                 f"NeuralProposal needs unconstrained real states, but {prior.name} returns a "
@@ -102,7 +103,7 @@ class NeuralProposal(Proposal):
             )
         if not isinstance(base, Normal | MultivariateNormal):
             refuse(
-                ~deviations(prior).isfinite(),
+                ~spread_of(prior).isfinite(),
                 f"NeuralProposal needs a finite variance, but {prior.name} returns a {kind} "
                 "that has none. Use proposal=None.",
             )

@@ -8,18 +8,25 @@ from torch import Tensor
 from torchssm._batch import Batch
 from torchssm._checks import check_choice, check_count
 from torchssm.filters import _gaussian_steps as steps
-from torchssm.filters._engine import Timeline
+from torchssm.filters._engine import average_emission
 from torchssm.filters._gaussian import GaussianFilter
 from torchssm.filters._mode import LogDensity, Mode, find_mode
-from torchssm.filters._moments import RULES, GaussHermite, Gaussian, Unscented, square_root
+from torchssm.filters._moments import (
+    MOST_NODES,
+    RULES,
+    GaussHermite,
+    Gaussian,
+    Unscented,
+    square_root,
+)
 from torchssm.filters._tilted import Tilted, by_curvature, by_quadrature, whitened
+from torchssm.filters._timeline import Timeline
 from torchssm.functional._linalg import push, symmetrize
 from torchssm.models._state_space import Moment, StateSpaceModel, stepping
 
 _POINTS_BY_SIZE = {1: 64, 2: 24, 3: 8, 4: 5}  # an axis; larger states get the fewest
 _FEWEST_POINTS = 3  # With fewer, not even a Gaussian's gradients would be exact.
 _MOST_POINTS = 256  # Beyond this, the outer weights underflow.
-_MOST_NODES = 100_000
 
 
 class TiltedFilter(GaussianFilter):
@@ -35,12 +42,11 @@ class TiltedFilter(GaussianFilter):
         rule: str = "unscented",
         state_angles: Iterable[int] = (),
     ) -> None:
-        super().__init__(model, RULES[check_choice("rule", rule, RULES)], state_angles=state_angles)
+        super().__init__(model, RULES[check_choice("rule", rule, RULES)], state_angles)
         self.max_iter = check_count("max_iter", max_iter)
 
     def extra_repr(self) -> str:
-        angles = f", state_angles={self.state_angles}" if self.state_angles else ""
-        return f"rule={self._rule}, max_iter={self.max_iter}{angles}"
+        return f"max_iter={self.max_iter}, {super().extra_repr()}"
 
     def _update(self, prior: Gaussian, y: Tensor, moment: Moment) -> tuple[Gaussian, Tensor]:
         root = square_root(prior.cov)[0]
@@ -63,20 +69,16 @@ class TiltedFilter(GaussianFilter):
     def _summarize(self, log_density: LogDensity, mode: Mode) -> Tilted:
         raise NotImplementedError
 
-    def _impute(self, batch: Batch) -> Tensor:
+    def _expected_observations(self, batch: Batch) -> Tensor:
         mean, cov = (x.flatten(0, 1) for x in steps.smooth(self._posterior(batch))[0])
-        size = mean.shape[1]
+        size, y = mean.shape[1], batch.y.flatten(0, 1)[:, None]
         rule = GaussHermite(_POINTS_BY_SIZE[max(size, 2)]) if size <= 4 else Unscented()
         offsets, weights, _ = rule.points(mean)
         with stepping(self):
             states = mean[:, None] + offsets @ square_root(cov)[0].mT
             law = self.model.emission_law(states, Timeline(batch).flattened())
-            expected = law.expected(batch.y.flatten(0, 1)[:, None])
-        average = torch.einsum("k,bk...->b...", weights, expected)
-        guesses = (average if average.ndim == 2 else average.argmax(2)).to(mean).view_as(batch.y)
-        if not (guesses.isfinite() | batch.observed | ~batch.valid[..., None]).all():
-            raise ValueError("impute needs an emission with a finite mean; use `sample_posterior`.")
-        return guesses
+            guesses = average_emission(law, y, weights.expand(len(y), -1))
+        return guesses.view_as(batch.y)
 
 
 class LaplaceFilter(TiltedFilter):
@@ -84,6 +86,9 @@ class LaplaceFilter(TiltedFilter):
 
     Newton's method finds the peak. A line search keeps it from overshooting, and it climbs out of
     regions where the log-density is not concave.
+
+    `filter` and `smooth` give `.mean` (*batch, T, n), `.cov` (*batch, T, n, n) and
+    `.log_likelihood` (*batch,); `smooth` adds `.cross_cov` (*batch, T-1, n, n).
 
     Args:
         max_iter: the most steps of that search. On the CPU it stops at the peak; on an accelerator
@@ -106,7 +111,8 @@ class AssumedDensityFilter(TiltedFilter):
     """Matches the mean and covariance of each step's posterior by adaptive quadrature.
 
     Nodes are centred at the posterior's peak, scaled by its curvature and stretched over heavy
-    tails, so a likelihood may be far sharper than the prediction, or far from it.
+    tails, so a likelihood may be far sharper than the prediction, or far from it. Results are
+    as for `LaplaceFilter`.
 
     Args:
         num_points: nodes along each axis of the state. By default 64, 24, 8 and 5 for states of
@@ -142,9 +148,9 @@ class AssumedDensityFilter(TiltedFilter):
     def _summarize(self, log_density: LogDensity, mode: Mode) -> Tilted:
         size = mode.point.shape[-1]
         count = self.num_points or _POINTS_BY_SIZE.get(size, _FEWEST_POINTS)
-        if count**size > _MOST_NODES:
+        if count**size > MOST_NODES:
             raise ValueError(
                 f"Quadrature over a state of {size} values needs {count}**{size} nodes, and at "
-                f"most {_MOST_NODES} are allowed. Lower num_points, or use LaplaceFilter(model)."
+                f"most {MOST_NODES} are allowed. Lower num_points, or use LaplaceFilter(model)."
             )
         return by_quadrature(log_density, mode, count)

@@ -1,13 +1,11 @@
 """The state's exact distribution given the previous state and the observation."""
 
-import math
 from typing import NoReturn
 
 import torch
 from torch import Tensor
 from torch.distributions import (
     Distribution,
-    Independent,
     LowRankMultivariateNormal,
     MultivariateNormal,
     Normal,
@@ -16,8 +14,10 @@ from torch.distributions import (
 from torch.linalg import solve_triangular
 
 from torchssm._deferred import cholesky, refuse
-from torchssm.filters._proposal import Proposal
-from torchssm.functional._linalg import apply
+from torchssm.filters._gaussian_steps import observed_block
+from torchssm.filters._proposal import Proposal, spread_of
+from torchssm.functional._linalg import apply, identity_like, log_determinant
+from torchssm.functional._logspace import LOG_ROOT_TWO_PI
 from torchssm.models._law import Law
 from torchssm.models._state_space import Moment, StateSpaceModel
 
@@ -52,25 +52,14 @@ class OptimalProposal(Proposal):
         return _condition(model, model.dynamics_law(previous, moment), y, moment)[1]
 
 
-def unwrapped(law: Law) -> Distribution:
-    """Return a law's distribution without any `Independent` around it."""
-    distribution = law.distribution
-    return distribution.base_dist if isinstance(distribution, Independent) else distribution
-
-
-def deviations(law: Law) -> Tensor:
-    """Return standard deviations (B, N, size)."""
-    return law._as_values(unwrapped(law).stddev).expand(*law.shape, law.size)
-
-
 def _condition(
     model: StateSpaceModel, prior: Law, y: Tensor, moment: Moment
 ) -> tuple[Distribution, Tensor]:
     """Return the state's distribution given y, and the log-density (B, N) of y."""
-    if unwrapped(prior).has_enumerate_support:
+    if prior._base.has_enumerate_support:
         return _enumerate(model, prior, y, moment)
     mean, factor = prior.mean, _gaussian_factor(prior)
-    predicted, slopes, noise = _affine_emission(model, mean, deviations(prior), moment)
+    predicted, slopes, noise = _affine_emission(model, mean, spread_of(prior), moment)
     return _kalman_update(mean, factor, y - predicted, slopes, noise, ~y.isnan())
 
 
@@ -78,22 +67,21 @@ def _kalman_update(
     mean: Tensor, factor: Tensor, residual: Tensor, slopes: Tensor, noise: Tensor, seen: Tensor
 ) -> tuple[Distribution, Tensor]:
     """Solve the update as least squares in whitened coordinates, so no variance is subtracted."""
-    size, identity = mean.shape[-1], _identity(seen.shape[-1], mean)
-    block = (noise @ noise.mT).where(seen[..., None] & seen[..., None, :], identity)
-    noise = cholesky(block, "emission")
-    whitener = solve_triangular(noise, identity, upper=False)
+    size, identity = mean.shape[-1], identity_like(mean)
+    noise = cholesky(observed_block(noise @ noise.mT, seen), "emission")
+    whitener = solve_triangular(noise, identity_like(noise), upper=False)
     design = whitener @ slopes.where(seen[..., None], 0.0) @ factor
     residual = apply(whitener, residual.where(seen, 0.0))
-    stacked = torch.cat([design, _identity(size, mean).expand(*design.shape[:2], -1, -1)], -2)
+    stacked = torch.cat([design, identity.expand(*design.shape[:2], -1, -1)], -2)
     # Reversed columns make the root of the precision lower triangular, and so its inverse too.
     basis, root = torch.linalg.qr(stacked.flip(-1))
     signs = root.diagonal(dim1=-2, dim2=-1).sign()
     basis, root = (basis * signs[..., None, :]).flip(-1), (root * signs[..., None]).flip(-2, -1)
-    shrink = solve_triangular(root, _identity(size, mean), upper=False)
+    shrink = solve_triangular(root, identity, upper=False)
     shift = apply(shrink @ basis[..., :-size, :].mT, residual)
     misfit = (residual - apply(design, shift)).square().sum(-1) + shift.square().sum(-1)
-    constant = seen.to(mean.dtype).sum(-1) * math.log(2 * math.pi)
-    evidence = -(misfit + constant) / 2 - _log_determinant(root) - _log_determinant(noise)
+    constant = seen.to(mean.dtype).sum(-1) * LOG_ROOT_TWO_PI
+    evidence = -misfit / 2 - constant - log_determinant(root) - log_determinant(noise)
     moved = mean + apply(factor, shift)
     return MultivariateNormal(moved, scale_tril=factor @ shrink, validate_args=False), evidence
 
@@ -109,7 +97,7 @@ def _affine_emission(
     size, center = mean.shape[-1], mean.detach().mean(1, keepdim=True)
     width = ((mean - center).abs() + spread).detach().amax(1, keepdim=True)
     origin = mean.new_zeros(1, size)
-    offsets = torch.cat([origin, _identity(size, mean), origin - 0.5])
+    offsets = torch.cat([origin, identity_like(mean), origin - 0.5])
     points = torch.cat([center + width * offsets, mean], dim=1)
     emission = model.emission_law(points, moment)
     noise, values = _gaussian_factor(emission), emission.mean
@@ -120,10 +108,8 @@ def _affine_emission(
         magnitude = values[:, :1].abs() + apply(slopes.abs(), center.abs() + width)
         rounding = 8 * (size + 1) * torch.finfo(mean.dtype).eps * magnitude
         allowed = _CURVATURE * noise[:, :1].norm(dim=-1)
-        is_curved, varies = (
-            error > rounding + allowed,
-            (noise - noise[:, :1]).norm(dim=-1) > allowed,
-        )
+        is_curved = error > rounding + allowed
+        varies = (noise - noise[:, :1]).norm(dim=-1) > allowed
         refuse(is_curved, _UNSUITED.format("the emission's mean is not affine in the state"))
         refuse(varies, _UNSUITED.format("the emission's noise depends on the state"))
     return values[:, len(offsets) :], slopes, noise[:, :1]
@@ -131,9 +117,9 @@ def _affine_emission(
 
 def _gaussian_factor(law: Law) -> Tensor:
     """Return a Cholesky factor (B, N, size, size), with N = 1 if the particles share it."""
-    base = unwrapped(law)
+    base = law._base
     if isinstance(base, Normal):
-        return _per_particle(deviations(law)).diag_embed()
+        return _per_particle(spread_of(law)).diag_embed()
     if not isinstance(base, MultivariateNormal | LowRankMultivariateNormal):
         _refuse(f"{law.name} returns a {type(base).__name__}")
     return _per_particle(base.scale_tril.expand(*law.shape, -1, -1)).to(law.dtype)
@@ -141,14 +127,6 @@ def _gaussian_factor(law: Law) -> Tensor:
 
 def _per_particle(values: Tensor) -> Tensor:
     return values[:, :1] if values.stride(1) == 0 else values
-
-
-def _identity(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
-
-
-def _log_determinant(triangle: Tensor) -> Tensor:
-    return triangle.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 class _Listed(Distribution):
@@ -184,7 +162,7 @@ def _enumerate(
 
 def _all_states(law: Law) -> Tensor:
     """Return every value (K, size) that a law can take."""
-    base = unwrapped(law)
+    base = law._base
     values = law._cast(base.enumerate_support(expand=False))
     if base.event_shape:
         return values.reshape(len(values), law.size)

@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint as checkpointed
 
 from torchssm._batch import Batch
-from torchssm._checks import check_choice, check_count
+from torchssm._checks import check_above, check_choice, check_count
 from torchssm._deferred import deferring
 from torchssm._summaries import widen
 from torchssm.filters import _particle_records as records
-from torchssm.filters._engine import StateSpaceEngine, Timeline
+from torchssm.filters._engine import StateSpaceEngine, as_states, average_emission, check_carried
 from torchssm.filters._particle_cloud import Cloud
 from torchssm.filters._particle_decoding import best_path
 from torchssm.filters._particle_gradient import gradient_only
@@ -23,6 +23,8 @@ from torchssm.filters._particle_sweep import Step, Sweep
 from torchssm.filters._proposal import Proposal
 from torchssm.filters._resampling import RESAMPLERS, multinomial
 from torchssm.filters._smoothing import SMOOTHERS, History, sample_paths, smooth_particles
+from torchssm.filters._timeline import Timeline
+from torchssm.filters._warnings import CollapseWarning
 from torchssm.functional import HMMPath
 from torchssm.models._engine import Belief
 from torchssm.models._state_space import StateSpaceModel, stepping
@@ -34,14 +36,11 @@ _FEW_PARTICLES = 50  # Fewer than this make a variational bound, in which collap
 Keep = Callable[[Step], tuple[Tensor, ...]]
 
 
-class CollapseWarning(RuntimeWarning):
-    """At most one particle explains an observation."""
-
-
 class ParticleFilter(StateSpaceEngine):
     """Sequential Monte Carlo for any `StateSpaceModel`, as a differentiable layer.
 
-    Calling it gives the logarithm of an unbiased estimate of each sequence's likelihood.
+    Calling it gives the logarithm of an unbiased estimate of each sequence's likelihood. `filter`
+    and `smooth` return a `ParticleEstimate`, or for categorical states a `CategoricalEstimate`.
 
     Args:
         proposal: where particles are drawn from; by default the model's own transition.
@@ -92,7 +91,8 @@ class ParticleFilter(StateSpaceEngine):
         self.resampler = check_choice("resampler", resampler, RESAMPLERS)
         self.ess_threshold = _check_share("ess_threshold", ess_threshold)
         self.gradient = check_choice("gradient", gradient, _GRADIENTS)
-        self.softness, self.epsilon = _check_share("softness", softness), epsilon
+        self.softness = _check_share("softness", softness)
+        self.epsilon = check_above("epsilon", epsilon)
         self.smoother = check_choice("smoother", smoother, SMOOTHERS)
         self.lag = check_count("lag", lag, least=0)
         self.truncate = None if truncate is None else check_count("truncate", truncate)
@@ -129,7 +129,7 @@ class ParticleFilter(StateSpaceEngine):
         history, moves = self._history(batch)[0], partial(self._log_transition, Timeline(batch))
         with stepping(self):
             paths = sample_paths(self.smoother, history, moves, num_samples)
-        return records.as_states(paths, batch.valid)
+        return as_states(paths, batch.valid)
 
     @torch.no_grad()
     def _decode(self, batch: Batch) -> HMMPath | records.ParticlePath:
@@ -143,25 +143,25 @@ class ParticleFilter(StateSpaceEngine):
 
         with stepping(self):
             path, log_prob = best_path(history, partial(self._log_transition, timeline), log_node)
-        path = records.as_states(path, batch.valid)
+        path = as_states(path, batch.valid)
         if not path.is_floating_point():
             return HMMPath(path, log_prob)
         cov = records.summarize(*self._smoothed(batch, history), 0)[1]
-        return records.ParticlePath(path, records.padded(cov, batch.valid), log_prob)
+        return records.ParticlePath(path, cov.where(batch.valid[..., None, None], 0.0), log_prob)
 
-    def _impute(self, batch: Batch) -> Tensor:
+    def _expected_observations(self, batch: Batch) -> Tensor:
         particles, weights = self._smoothed(batch, self._history(batch)[0])
         timeline, guesses = Timeline(batch), torch.zeros_like(batch.y)
         has_gaps = (~batch.observed.all(2) & batch.valid).any(0)
         with stepping(self):
             for t in has_gaps.nonzero()[:, 0].tolist():
                 law = self.model.emission_law(particles[:, t], timeline[t])
-                expected = law.expected(batch.y[:, t, None]).to(weights)
-                average = torch.einsum("bn,bn...->b...", weights[:, t], expected)
-                guesses[:, t] = average if average.ndim == 2 else average.argmax(2)
-        if not guesses.isfinite().all():
-            raise ValueError("impute needs an emission with a finite mean; use `sample_posterior`.")
+                guesses[:, t] = average_emission(law, batch.y[:, t, None], weights[:, t])
         return guesses
+
+    def _check_belief(self, belief: Belief, state_dim: int) -> None:
+        check_carried("num_particles", belief[0].shape[1], self.num_particles)
+        check_carried("state_dim", belief[0].shape[2], state_dim)
 
     def _draw_states(self, belief: Belief, count: int) -> Tensor:
         particles, log_weights, _ = belief

@@ -2,35 +2,58 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
+
+from torchssm.functional._layout import keep
+from torchssm.functional._linalg import symmetrize
 
 
 class ParticleEstimate(NamedTuple):
-    """The moments of each step's state."""
+    """The moments of each step's state.
 
-    mean: Tensor  # (*batch, T, n)
-    cov: Tensor  # (*batch, T, n, n)
-    log_likelihood: Tensor  # (*batch,)
-    ess: Tensor  # (*batch, T): the filter's effective sample size after weighting
+    Attributes:
+        mean: (*batch, T, n).
+        cov: (*batch, T, n, n).
+        log_likelihood: (*batch,).
+        ess: (*batch, T), the filter's effective sample size after weighting.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
+    ess: Tensor
 
 
 class CategoricalEstimate(NamedTuple):
-    """A `ParticleEstimate` of categorical states, with their probabilities."""
+    """The probabilities of categorical states, and then the fields of a `ParticleEstimate`.
 
-    mean: Tensor  # (*batch, T, n)
-    cov: Tensor  # (*batch, T, n, n)
-    log_likelihood: Tensor  # (*batch,)
-    ess: Tensor  # (*batch, T)
-    probs: Tensor  # (*batch, T, K), or (*batch, T, n, K) for several symbols a step
+    Attributes:
+        probs: (*batch, T, K), or (*batch, T, n, K) for several symbols a step.
+        mean: (*batch, T, n).
+        cov: (*batch, T, n, n).
+        log_likelihood: (*batch,).
+        ess: (*batch, T).
+    """
+
+    probs: Tensor
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
+    ess: Tensor
 
 
 class ParticlePath(NamedTuple):
-    """The most probable path of continuous states through the particles."""
+    """The most probable path of continuous states through the particles.
 
-    mean: Tensor  # (*batch, T, n): the path, under the name that Gaussian models give it
-    cov: Tensor  # (*batch, T, n, n): the smoothed covariance
-    log_prob: Tensor  # (*batch,): jointly with the observations
+    Attributes:
+        mean: (*batch, T, n), the path, under the name that Gaussian models give it.
+        cov: (*batch, T, n, n), the smoothed covariance.
+        log_prob: (*batch,), of the path jointly with the observations.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    log_prob: Tensor
 
 
 def summarize(particles: Tensor, weights: Tensor, num_categories: int) -> tuple[Tensor, ...]:
@@ -38,8 +61,7 @@ def summarize(particles: Tensor, weights: Tensor, num_categories: int) -> tuple[
     values, row = particles.to(weights.dtype), weights[..., None, :]
     mean = row @ values
     offsets = values - mean
-    cov = (offsets.mT * row) @ offsets
-    moments = mean[..., 0, :], (cov + cov.mT) / 2
+    moments = mean[..., 0, :], symmetrize((offsets.mT * row) @ offsets)
     if not num_categories:
         return moments
     if particles.is_floating_point():  # one-hot
@@ -53,18 +75,6 @@ def estimate(
     summary: tuple[Tensor, ...], log_likelihood: Tensor, ess: Tensor, valid: Tensor
 ) -> ParticleEstimate | CategoricalEstimate:
     """Build the record from what `summarize` gave for (B, T) steps."""
-    mean, cov, *probs = (padded(field, valid) for field in summary)
-    fields = mean, cov, log_likelihood, padded(ess, valid)
-    return CategoricalEstimate(*fields, probs[0]) if probs else ParticleEstimate(*fields)
-
-
-def padded(values: Tensor, valid: Tensor, fill: int = 0) -> Tensor:
-    """Fill (B, T, ...) past each length."""
-    return torch.where(valid.reshape(*valid.shape, *[1] * (values.ndim - 2)), values, fill)
-
-
-def as_states(paths: Tensor, valid: Tensor) -> Tensor:
-    """Give paths (S, B, T, n) the shared form: single symbols lose their axis, and pad with -1."""
-    if paths.is_floating_point():
-        return paths.where(valid[..., None], 0.0)
-    return paths.where(valid[..., None], -1).squeeze(-1)
+    mean, cov, *probs = (keep(valid, field) for field in summary)
+    fields = mean, cov, log_likelihood, keep(valid, ess)
+    return CategoricalEstimate(probs[0], *fields) if probs else ParticleEstimate(*fields)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchssm._batch import Batch
-from torchssm.filters._engine import Timeline
 from torchssm.filters._particle_cloud import Cloud, Collapse, refuse_nan, reweight
-from torchssm.filters._resampling import RESAMPLERS
+from torchssm.filters._resampling import RESAMPLERS, everyone
+from torchssm.filters._timeline import Timeline
 from torchssm.filters._transport import transport
 from torchssm.functional._autograd import under_transform
 from torchssm.models._law import Law
@@ -40,12 +40,11 @@ class Step(NamedTuple):
     def ancestors(self) -> Tensor:
         """(B, N): the particle of the step before that each one comes from."""
         source, like = self.source, self.cloud.log_weights
-        everyone = torch.arange(like.shape[1], device=like.device).expand_as(like)
         if source is None or source.picks is None:
-            return everyone
+            return everyone(like)
         if source.rows is None:
             return source.picks
-        return everyone.index_copy(0, source.rows, source.picks)
+        return everyone(like).index_copy(0, source.rows, source.picks)
 
 
 class Sweep:
@@ -72,11 +71,6 @@ class Sweep:
         if self.batch.state is None:
             return None
         particles, log_weights, _ = self.batch.state.belief
-        if log_weights.shape != self.shape:
-            raise ValueError(
-                f"state must hold num_particles={self.shape[1]} particles, "
-                f"got {log_weights.shape[1]}. Pass state=None to start afresh."
-            )
         return Cloud.of(particles, log_weights.contiguous())
 
     def steps(self, cloud: Cloud | None, start: int, stop: int) -> Iterator[Step]:
@@ -128,18 +122,18 @@ class Sweep:
         A draw that carries no gradient leaves it to the model's density in the weight: that is
         the score-function estimator.
         """
+        if self.gradient == "transport" and prior.is_discrete:
+            raise ValueError(
+                'gradient="transport" averages particles, so it needs continuous states, but '
+                f'{prior.name} returns a {type(prior._base).__name__}. Use gradient="stop".'
+            )
         if law is prior:
             particles = prior.draw()
             if prior.has_rsample or not (torch.is_grad_enabled() or under_transform()):
                 return particles, None, None
             score = prior.log_prob(particles)
             return particles, score - score.detach(), None
-        if not isinstance(law, Law) or (law.shape, law.size) != (prior.shape, prior.size):
-            got = f"shape {(*law.shape, law.size)}" if isinstance(law, Law) else type(law).__name__
-            raise ValueError(
-                "propose must return Law(distribution, prior.shape) over states of shape "
-                f"{(*prior.shape, prior.size)}, got {got}."
-            )
+        _check_proposed(law, prior)
         law.dtype = prior.dtype
         particles = law.draw()
         if law.has_rsample and not (self.learners and self.gradient == "stop"):
@@ -179,11 +173,10 @@ class Sweep:
     def _select_where(self, is_due: Tensor, cloud: Cloud, guide: Cloud) -> Resampled:
         """Resample every sequence, and keep the outcome where `is_due` (B, 1)."""
         chosen = self._select(cloud.particles, cloud.log_weights, guide.log_weights)
-        everyone = torch.arange(self.shape[1], device=self._device)
         return Resampled(
             chosen.particles.where(is_due[..., None], cloud.particles),
             chosen.log_weights.where(is_due, cloud.log_weights),
-            picks=cast(Tensor, chosen.picks).where(is_due, everyone),
+            picks=cast(Tensor, chosen.picks).where(is_due, everyone(cloud.log_weights)),
         )
 
     def _select(self, particles: Tensor, log_weights: Tensor, log_chances: Tensor) -> Resampled:
@@ -219,3 +212,12 @@ class Sweep:
             return []
         shared = {id(parameter) for parameter in self.model.parameters()}
         return [p for p in self.proposal.parameters() if p.requires_grad and id(p) not in shared]
+
+
+def _check_proposed(law: Law, prior: Law) -> None:
+    if not isinstance(law, Law) or (law.shape, law.size) != (prior.shape, prior.size):
+        got = f"shape {(*law.shape, law.size)}" if isinstance(law, Law) else type(law).__name__
+        raise ValueError(
+            "propose must return Law(distribution, prior.shape) over states of shape "
+            f"{(*prior.shape, prior.size)}, got {got}."
+        )

@@ -8,33 +8,42 @@ import torch
 from torch import Tensor
 
 from torchssm._batch import Batch
-from torchssm._checks import check_count
+from torchssm._checks import check_count, check_nonnegative
 from torchssm.filters import _gaussian_steps as steps
-from torchssm.filters._engine import Timeline
 from torchssm.filters._gaussian_steps import Trace
 from torchssm.filters._moments import Gaussian, square_root
 from torchssm.filters._non_gaussian import AssumedDensityFilter
 from torchssm.filters._sites import Sites, distance, matching, multiply
 from torchssm.filters._tilted import Tilted
+from torchssm.filters._timeline import Timeline
+from torchssm.filters._warnings import ConvergenceWarning
 from torchssm.models._state_space import Moment, StateSpaceModel, stepping
 
 
-class ConvergenceWarning(RuntimeWarning):
-    """Expectation propagation stopped short of a fixed point."""
-
-
 class PropagationEstimate(NamedTuple):
-    """Smoothed states, and for each sequence a report of the sweeps behind them."""
+    """Smoothed states, and for each sequence a report of the sweeps behind them.
 
-    mean: Tensor  # (*batch, T, n)
-    cov: Tensor  # (*batch, T, n, n)
-    cross_cov: Tensor  # (*batch, T - 1, n, n)
-    log_likelihood: Tensor  # (*batch,), like the rest: the filter's, as from every other verb
-    refined_log_likelihood: Tensor  # the estimate from the last sites
-    converged: Tensor  # whether the residual is within `sweep_tol`, with no site skipped
-    residual: Tensor  # the largest gap between a marginal and its tilted moments, in deviations
+    Attributes:
+        mean: (*batch, T, n).
+        cov: (*batch, T, n, n).
+        cross_cov: (*batch, T-1, n, n); entry [t, i, j] is Cov(x[t][i], x[t+1][j]).
+        log_likelihood: (*batch,), the filter's, as from every other verb.
+        refined_log_likelihood: (*batch,), the estimate from the last sites.
+        converged: (*batch,), whether the residual is within `sweep_tol`, with no site skipped.
+        residual: (*batch,), the largest gap between a marginal and its refit, in deviations.
+        num_sweeps: (*batch,), sweeps after the first pass.
+        num_skipped: (*batch,), sites that cannot be refitted, for want of a proper cavity.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    cross_cov: Tensor
+    log_likelihood: Tensor
+    refined_log_likelihood: Tensor
+    converged: Tensor
+    residual: Tensor
     num_sweeps: Tensor
-    num_skipped: Tensor  # sites that cannot be refitted, for want of a proper cavity
+    num_skipped: Tensor
 
 
 class Review(NamedTuple):
@@ -52,7 +61,7 @@ class ExpectationPropagation(AssumedDensityFilter):
     The filter replaces each likelihood by a Gaussian site, judged on the past alone. A sweep
     refits all sites at once, each against the posterior without it (its cavity), and smooths
     again. `smooth`, `decode`, `impute` and `sample_posterior` use the sweeps; the other verbs are
-    the filter's.
+    the filter's. `smooth` and `decode` return a `PropagationEstimate`.
 
     Args:
         damping: the share of its old value that a site keeps in a sweep. A sequence halves its
@@ -76,11 +85,9 @@ class ExpectationPropagation(AssumedDensityFilter):
         state_angles: Iterable[int] = (),
     ) -> None:
         super().__init__(model, num_points, max_iter=max_iter, rule=rule, state_angles=state_angles)
-        if not isinstance(damping, int | float) or not 0 <= damping < 1:
+        if check_nonnegative("damping", damping) >= 1:
             raise ValueError(f"damping must be at least 0 and below 1, got {damping!r}.")
-        if not isinstance(sweep_tol, int | float) or not sweep_tol >= 0:
-            raise ValueError(f"sweep_tol must be a number that is at least 0, got {sweep_tol!r}.")
-        self.damping, self.sweep_tol = float(damping), float(sweep_tol)
+        self.damping, self.sweep_tol = float(damping), check_nonnegative("sweep_tol", sweep_tol)
         self.max_sweeps = check_count("max_sweeps", max_sweeps)
 
     def extra_repr(self) -> str:
@@ -105,11 +112,8 @@ class ExpectationPropagation(AssumedDensityFilter):
             if sweep == self.max_sweeps or (sweep and not is_moving.any()):
                 break
             num_sweeps = num_sweeps + is_moving
-            share = (rate * is_moving)[:, None] * review.is_usable
-            trace, is_proper = self._absorb(batch, sites.towards(review.targets, share))
-            sites = sites.towards(review.targets, share * is_proper[:, None])
-            if not is_proper.all():
-                trace, rate = self._absorb(batch, sites)[0], rate.where(is_proper, rate / 2)
+            trace, sites, is_proper = self._move_sites(batch, sites, review, rate * is_moving)
+            rate = rate.where(is_proper, rate / 2)
         num_skipped = (batch.observed.any(2) & ~review.is_usable).sum(1)
         result = PropagationEstimate(
             *self._report(smoothed, batch),
@@ -123,6 +127,17 @@ class ExpectationPropagation(AssumedDensityFilter):
         )
         _warn_unless_converged(result)
         return trace, result
+
+    def _move_sites(
+        self, batch: Batch, sites: Sites, review: Review, rate: Tensor
+    ) -> tuple[Trace, Sites, Tensor]:
+        """Step towards the targets and filter, unless (B,) that leaves a belief improper."""
+        share = rate[:, None] * review.is_usable
+        trace, is_proper = self._absorb(batch, sites.towards(review.targets, share))
+        sites = sites.towards(review.targets, share * is_proper[:, None])
+        if not is_proper.all():
+            trace = self._absorb(batch, sites)[0]
+        return trace, sites, is_proper
 
     def _first_sites(self, batch: Batch, trace: Trace) -> Sites:
         """Return the sites that the filter applied: its cavities were its predictions."""

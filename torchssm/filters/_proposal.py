@@ -48,6 +48,11 @@ class Proposal(Part):
         """Take units from the data, after the model has."""
 
 
+def spread_of(law: Law) -> Tensor:
+    """Return standard deviations (B, N, size)."""
+    return law._as_values(law._base.stddev).expand(*law.shape, law.size)
+
+
 def _typical(law: Law) -> Tensor:
     with suppress(NotImplementedError):
         if not law.is_discrete:

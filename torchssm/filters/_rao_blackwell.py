@@ -12,7 +12,9 @@ from torchssm import functional as F
 from torchssm._batch import Batch, State
 from torchssm._checks import check_choice, check_count
 from torchssm._guards import after
+from torchssm.filters._engine import check_carried
 from torchssm.filters._resampling import RESAMPLERS, multinomial
+from torchssm.filters._sum_steps import take
 from torchssm.functional._logspace import log_normalize
 from torchssm.functional._mixture import Components, either, merge
 from torchssm.models._base import SequenceModel
@@ -36,6 +38,7 @@ class RaoBlackwellizedFilter(SequenceModel):
     Each step tries every particle under every regime, so it sees the observation before it draws.
     Calling it gives the logarithm of an unbiased estimate of each sequence's likelihood, whose
     gradient is consistent: that of `ParticleFilter(gradient="stop")`. Smoothing follows ancestors.
+    `filter` and `smooth` return a `SwitchingEstimate`, as the model's own do.
 
     Args:
         resampler: "systematic", "stratified", "residual" or "multinomial".
@@ -72,11 +75,8 @@ class RaoBlackwellizedFilter(SequenceModel):
         return self.model._check_labels(labels, batch)
 
     def _check_batch(self, batch: Batch) -> Batch:
-        if batch.state and (found := batch.state.belief[0].shape[-1]) != self.num_particles:
-            raise ValueError(
-                f"state must hold num_particles={self.num_particles} particles, got {found}. "
-                "Pass state=None to start afresh."
-            )
+        if batch.state is not None:
+            check_carried("num_particles", batch.state.belief[0].shape[-1], self.num_particles)
         return self.model._check_batch(batch)
 
     def _draw(self, batch: Batch, num_samples: int | None) -> Any:
@@ -185,8 +185,7 @@ def _copies(first: Components, count: int) -> Components:
 
 
 def _pick(candidates: Components, places: Tensor) -> Components:
-    rows = torch.arange(len(places), device=places.device)[:, None]
-    return Components(*(field.flatten(1, 2)[rows, places] for field in candidates))
+    return take(Components(*(field.flatten(1, 2) for field in candidates)), places)
 
 
 def _total(evidence: list[Tensor], batch: Batch) -> Tensor:

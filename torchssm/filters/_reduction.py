@@ -1,42 +1,10 @@
-"""Splitting Gaussians into narrower ones, and choosing which components to merge."""
-
-import itertools
-import math
-from collections.abc import Sequence
+"""Choosing which components of a mixture to merge."""
 
 import torch
 from torch import Tensor
 
-from torchssm.functional._linalg import psd_cholesky
 from torchssm.functional._logspace import log_normalize
 from torchssm.functional._mixture import Components, merge
-
-
-class Splitter:
-    """Cuts a Gaussian into `counts[i]` pieces along coordinate i, given those before it.
-
-    K pieces have binomial weights and 1/K of the variance, and lie two deviations apart. So their
-    sum is smooth, and has the Gaussian's mean and covariance.
-    """
-
-    def __init__(self, counts: Sequence[int], like: Tensor) -> None:
-        axes = [
-            [(math.comb(k - 1, i) / 2 ** (k - 1), (2 * i - k + 1) / math.sqrt(k)) for i in range(k)]
-            for k in counts
-        ]
-        chances, offsets = torch.tensor(list(itertools.product(*axes)), dtype=like.dtype).unbind(2)
-        self._log_weights, self._offsets = chances.log().sum(1).to(like), offsets.to(like)
-        self._shrinkage = torch.tensor(counts, dtype=like.dtype).rsqrt().to(like)
-
-    def __call__(self, parts: Components) -> Components:
-        """Turn (B, N) components into (B, N * pieces), in which each one's pieces are adjacent."""
-        factor = psd_cholesky(parts.cov)
-        narrow = factor * self._shrinkage
-        return Components(
-            (parts.log_weights[..., None] + self._log_weights).flatten(1),
-            (parts.mean[:, :, None] + self._offsets @ factor.mT).flatten(1, 2),
-            (narrow @ narrow.mT).repeat_interleave(len(self._offsets), 1),
-        )
 
 
 def reduce(parts: Components, size: int) -> tuple[Components, Tensor]:
@@ -61,14 +29,10 @@ def _choose_groups(parts: Components, size: int) -> Tensor:
         return torch.zeros_like(parts.log_weights, dtype=torch.long)
     parts = _standardized(parts)
     slots = torch.arange(count, device=parts.mean.device)
-    groups, rows = slots.expand_as(parts.log_weights), _rows(parts)
+    rows = torch.arange(len(parts.mean), device=slots.device)[:, None]
+    groups = slots.expand_as(parts.log_weights)
     log_dets = _log_det(parts.cov)
-    costs = _costs(
-        Components(*(x[:, :, None] for x in parts)),
-        Components(*(x[:, None] for x in parts)),
-        log_dets[:, :, None],
-        log_dets[:, None],
-    ).masked_fill(slots[:, None] >= slots, torch.inf)
+    costs = _all_costs(parts, log_dets).masked_fill(slots[:, None] >= slots, torch.inf)
     for _ in range(count - size):
         best = costs.flatten(1).argmin(1, keepdim=True)
         kept, gone = best // count, best % count
@@ -87,10 +51,6 @@ def _choose_groups(parts: Components, size: int) -> Tensor:
     return ((groups == slots).cumsum(1) - 1).gather(1, groups)
 
 
-def _rows(parts: Components) -> Tensor:
-    return torch.arange(len(parts.mean), device=parts.mean.device)[:, None]
-
-
 def _standardized(parts: Components) -> Components:
     """Copy components, in units of the mixture's spread and with a determinant above 0.
 
@@ -103,6 +63,12 @@ def _standardized(parts: Components) -> Components:
     rounding = 8 * torch.finfo(cov.dtype).eps * (1 + cov.diagonal(dim1=-2, dim2=-1))
     mean = (parts.mean - center[:, None]) / scale
     return Components(log_normalize(parts.log_weights)[0], mean, cov + rounding.diag_embed())
+
+
+def _all_costs(parts: Components, log_dets: Tensor) -> Tensor:
+    """Return the cost (B, M, M) of every pair."""
+    first, second = (Components(*(x.unsqueeze(axis) for x in parts)) for axis in (2, 1))
+    return _costs(first, second, log_dets[:, :, None], log_dets[:, None])
 
 
 def _costs(first: Components, second: Components, *log_dets: Tensor) -> Tensor:

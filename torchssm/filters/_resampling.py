@@ -16,20 +16,17 @@ from torchssm._summaries import widest_dtype
 
 def multinomial(weights: Tensor, num_draws: int | None = None) -> Tensor:
     """Draw independently: N times, or `num_draws` times for a result of shape (B, num_draws)."""
-    shape = weights.shape if num_draws is None else (len(weights), num_draws)
-    return _invert(
-        weights, torch.rand(shape, dtype=widest_dtype(weights.device), device=weights.device)
-    )
+    return _invert(weights, _uniform(weights, weights.shape[1] if num_draws is None else num_draws))
 
 
 def stratified(weights: Tensor) -> Tensor:
     """Draw once from each of N equal strata of the cumulative weight."""
-    return _invert_strata(weights, _offsets(weights, weights.shape[1]))
+    return _invert_strata(weights, _uniform(weights, weights.shape[1]))
 
 
 def systematic(weights: Tensor) -> Tensor:
     """Draw at the same place in every stratum, so offspring number N w rounded up or down."""
-    return _invert_strata(weights, _offsets(weights, 1))
+    return _invert_strata(weights, _uniform(weights, 1))
 
 
 def residual(weights: Tensor) -> Tensor:
@@ -52,12 +49,17 @@ RESAMPLERS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
+def everyone(like: Tensor) -> Tensor:
+    """Return the ancestors (..., N) of particles that do not resample: 0, ..., N - 1."""
+    return torch.arange(like.shape[-1], device=like.device).expand(like.shape)
+
+
 def effective_sample_size(weights: Tensor) -> Tensor:
     """Return 1 / sum(w²) of normalised weights (..., N): from 1 to N."""
     return torch.linalg.vecdot(weights, weights).reciprocal()
 
 
-def _offsets(weights: Tensor, count: int) -> Tensor:
+def _uniform(weights: Tensor, count: int) -> Tensor:
     return torch.rand(
         weights.shape[0], count, dtype=widest_dtype(weights.device), device=weights.device
     )

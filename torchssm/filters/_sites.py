@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm.filters._moments import Angles, Gaussian, square_root, wrap
+from torchssm.filters._angles import Angles, wrap
+from torchssm.filters._moments import Gaussian, square_root
 from torchssm.filters._tilted import Tilted
-from torchssm.functional._linalg import push, symmetrize
+from torchssm.functional._linalg import apply, identity_like, push, symmetrize
 
 
 class Sites(NamedTuple):
@@ -45,16 +46,16 @@ class Product(NamedTuple):
 def multiply(belief: Gaussian, sites: Sites, angles: Angles) -> Product:
     """Multiply and normalise, with no inverse of the covariance, which may be singular."""
     root, offset = square_root(belief.cov)[0], wrap(belief.mean - sites.centre, angles)
-    slope = sites.slope - _times(sites.precision, offset)
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    slope = sites.slope - apply(sites.precision, offset)
+    identity = identity_like(root)
     precision = identity + push(root.mT, sites.precision)
     is_proper = torch.linalg.cholesky_ex(precision.detach()).info == 0
     factor = torch.linalg.cholesky_ex(precision.where(is_proper[..., None, None], identity)).L
     new_root = torch.linalg.solve_triangular(factor, root.mT, upper=False).mT
-    pull = _times(new_root.mT, slope).where(is_proper[..., None], 0.0)
+    pull = apply(new_root.mT, slope).where(is_proper[..., None], 0.0)
     heights = 0.5 * ((sites.slope + slope) * offset + pull.square())
     log_mass = (heights - factor.diagonal(dim1=-2, dim2=-1).log()).sum(-1)
-    product = Gaussian(belief.mean + _times(new_root, pull), new_root @ new_root.mT)
+    product = Gaussian(belief.mean + apply(new_root, pull), new_root @ new_root.mT)
     return Product(product, log_mass, is_proper)
 
 
@@ -62,20 +63,16 @@ def matching(
     mean: Tensor, inverse_root: Tensor, tilted: Tilted, centre: Tensor, angles: Angles
 ) -> Sites:
     """Return the sites that turn a normal distribution into one with the tilted moments."""
-    identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
+    identity = identity_like(mean)
     whole = torch.linalg.inv_ex(tilted.cov.where(tilted.is_sound[..., None, None], identity))[0]
     precision = symmetrize(push(inverse_root.mT, whole - identity))
-    slope = _times(inverse_root.mT @ whole, tilted.mean)
-    return Sites(centre, slope + _times(precision, wrap(mean - centre, angles)), precision)
+    slope = apply(inverse_root.mT @ whole, tilted.mean)
+    return Sites(centre, slope + apply(precision, wrap(mean - centre, angles)), precision)
 
 
 @torch.no_grad()
 def distance(belief: Gaussian, other: Gaussian) -> Tensor:
     """Return the largest gap (B, T) in a mean or covariance, in units of the first's deviations."""
     inverse_root = square_root(belief.cov)[1]
-    means = _times(inverse_root, other.mean - belief.mean).abs().amax(-1)
+    means = apply(inverse_root, other.mean - belief.mean).abs().amax(-1)
     return means.maximum(push(inverse_root, other.cov - belief.cov).abs().amax((-2, -1)))
-
-
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector[..., None])[..., 0]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchssm._checks import check_choice, check_count
 from torchssm._deferred import refuse
-from torchssm.filters._resampling import multinomial, systematic
+from torchssm.filters._resampling import everyone, multinomial, systematic
 
 # (t, previous (B, M, n), following (B, M, n)) -> (B, M): the log-density of the move into step t.
 LogTransition = Callable[[int, Tensor, Tensor], Tensor]
@@ -40,7 +40,7 @@ def smooth_particles(
     if name == "fixed_lag":
         picks, log_weights = _fixed_lag(history, check_count("lag", lag, least=0))
     elif name == "ancestral":
-        picks = _trace(_ancestor, history, log_transition, _everyone(final))
+        picks = _trace(_ancestor, history, log_transition, everyone(final))
         log_weights = final[:, None].expand_as(picks)
     else:
         picks = _trace(_KERNELS[name], history, log_transition, systematic(final.exp()))
@@ -82,7 +82,7 @@ def _hold_last_step(history: History) -> History:
         return history
     rows = torch.arange(len(lengths), device=lengths.device)[:, None]
     held = steps.minimum(lengths[:, None] - 1)
-    ancestors = torch.where(is_valid[..., None], ancestors, _everyone(ancestors))
+    ancestors = torch.where(is_valid[..., None], ancestors, everyone(ancestors))
     return History(particles[rows, held], log_weights[rows, held], ancestors, lengths)
 
 
@@ -90,7 +90,7 @@ def _fixed_lag(history: History, lag: int) -> tuple[Tensor, Tensor]:
     """Follow the particles of step t + lag back to step t, for all t at once."""
     num_steps = history.ancestors.shape[1]
     lag = min(lag, num_steps - 1)
-    picks = _everyone(history.ancestors).clone()
+    picks = everyone(history.ancestors).clone()
     for ahead in range(lag, 0, -1):
         picks[:, :-ahead] = history.ancestors[:, ahead:].gather(2, picks[:, :-ahead])
     sources = (torch.arange(num_steps, device=picks.device) + lag).clamp(max=num_steps - 1)
@@ -162,11 +162,6 @@ def _check_reachable(scores: Tensor, t: int, lengths: Tensor) -> None:
             'Give the dynamics noise in every coordinate, or use smoother="fixed_lag".'
         ),
     )
-
-
-def _everyone(like: Tensor) -> Tensor:
-    """Return 0, ..., N - 1 along the last axis of a shape (..., N)."""
-    return torch.arange(like.shape[-1], device=like.device).expand(like.shape)
 
 
 def _take(particles: Tensor, picks: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchssm.filters._angles import Angles, wrap
 from torchssm.filters._gaussian_steps import Prediction, remaining_cov
-from torchssm.filters._moments import Angles, wrap
+from torchssm.functional._layout import keep
 from torchssm.functional._linalg import apply, psd_cholesky, psd_solve, push, symmetrize
 from torchssm.functional._mixture import Components, either, merge
 
@@ -55,14 +56,6 @@ def pad(parts: Components, total: int) -> Components:
     return Components(*(torch.cat(pair, 1) for pair in zip(parts, extra, strict=True)))
 
 
-def unwrapped(parts: Components, angles: Angles) -> Components:
-    """Put angles within half a turn of the heaviest component's, so that they can be averaged."""
-    if not angles:
-        return parts
-    heaviest = parts.mean.take_along_dim(parts.log_weights.argmax(-1)[..., None, None], dim=-2)
-    return parts._replace(mean=heaviest + wrap(parts.mean - heaviest, angles))
-
-
 def smooth(stages: list[Stage], valid: Tensor, angles: Angles) -> list[Components]:
     """Return each step's components given the whole sequence.
 
@@ -97,10 +90,7 @@ def sample_paths(stages: list[Stage], valid: Tensor, angles: Angles, count: int)
         x = start + apply(gain, wrap(x - predicted, angles)) + apply(root, torch.randn_like(x))
         parents = branch // (following.groups.shape[1] // filtered.mean.shape[1])
         last, last_slots = draw(filtered, count)
-        x, slots = (
-            x.where(goes_on[:, None, None], last),
-            parents.where(goes_on[:, None], last_slots),
-        )
+        x, slots = keep(goes_on, x, last), keep(goes_on, parents, last_slots)
         path.append(x)
     return torch.stack(path[::-1], dim=2).transpose(0, 1)
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchssm.filters._mode import LogDensity, Mode
-from torchssm.functional._logspace import LOG_ROOT_TWO_PI
+from torchssm.filters._moments import hermite_grid
+from torchssm.functional._linalg import log_determinant
 from torchssm.models._law import lasting
 
 _NEGLIGIBLE = 25.0  # nats below the peak
@@ -43,14 +44,14 @@ def whitened(log_fit: Callable[[Tensor], Tensor], mean: Tensor, root: Tensor) ->
 
 def by_curvature(log_density: LogDensity, mode: Mode) -> Tilted:
     """Laplace's approximation."""
-    log_mass = log_density(mode.point[..., None, :])[..., 0] + _log_volume(mode)
+    log_mass = log_density(mode.point[..., None, :])[..., 0] + log_determinant(mode.root)
     return Tilted(log_mass, mode.point, mode.root @ mode.root.mT, mode.is_found)
 
 
 def by_quadrature(log_density: LogDensity, mode: Mode, num_points: int) -> Tilted:
     """Integrate by a Gauss-Hermite rule, centred at the peak and fitted to the density's shape."""
     point = mode.point
-    grid, log_weights, reach = _hermite_grid(num_points, point.shape[-1], point.dtype, point.device)
+    grid, log_weights, reach = _nodes(num_points, point.shape[-1], point.dtype, point.device)
     with torch.no_grad():
         scale, bend = (x.detach()[..., None, :] for x in _warp(log_density, mode, reach))
     offsets = (scale * (bend * grid).sinh() / bend) @ mode.root.mT
@@ -62,7 +63,7 @@ def by_quadrature(log_density: LogDensity, mode: Mode, num_points: int) -> Tilte
     shares = terms.softmax(-1)[..., None]
     shift = (shares * offsets).sum(-2)
     centred = offsets - shift[..., None, :]
-    log_mass = top[..., 0] + terms.logsumexp(-1) + _log_volume(mode)
+    log_mass = top[..., 0] + terms.logsumexp(-1) + log_determinant(mode.root)
     is_sound = shares.amax((-2, -1)) < _COLLAPSED
     return Tilted(log_mass, mode.point + shift, (shares * centred).mT @ centred, is_sound)
 
@@ -100,18 +101,13 @@ def _warp(log_density: LogDensity, mode: Mode, reach: float) -> tuple[Tensor, Te
     return scale, ((stretch + stretch.log1p()) / reach).clamp(min=1e-10)
 
 
-def _log_volume(mode: Mode) -> Tensor:
-    return mode.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-
-
 @cache
-def _hermite_grid(
+def _nodes(
     num_points: int, size: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor, float]:
     """Return nodes (K, n), log-weights (K,) that integrate f / sqrt(2 pi)^n, and the last node."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(num_points)
-    log_weights = np.log(weights) + nodes**2 / 2 - LOG_ROOT_TWO_PI
-    picks = np.indices((num_points,) * size).reshape(size, -1).T
+    nodes, weights = hermite_grid(num_points, size)
+    log_weights = (np.log(weights) + nodes**2 / 2).sum(1)
     with lasting():
-        grid = torch.tensor(nodes[picks], dtype=dtype, device=device)
-        return grid, grid.new_tensor(log_weights[picks].sum(1)), float(nodes.max())
+        grid = torch.tensor(nodes, dtype=dtype, device=device)
+        return grid, grid.new_tensor(log_weights), float(nodes.max())

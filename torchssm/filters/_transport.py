@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchssm.filters._warnings import ConvergenceWarning
+
 _MAX_SWEEPS = 2000
 _PLAN_ENTRIES = 2**20  # Sequences are solved in groups whose plans hold about this many entries.
 
@@ -24,13 +26,6 @@ def transport(particles: Tensor, log_weights: Tensor, epsilon: float) -> Tensor:
     The weighted mean is kept, and the spread shrinks by more as `epsilon` grows. A sweep takes
     O(N²) time; the graph keeps O(N) numbers a sequence, however many sweeps were needed.
     """
-    if not 0 < epsilon < math.inf:
-        raise ValueError(f"epsilon must be a finite number above 0, such as 0.25; got {epsilon!r}.")
-    if not particles.is_floating_point():
-        raise ValueError(
-            f"Transport averages particles, so it needs continuous states; got {particles.dtype}. "
-            'Use gradient="stop".'
-        )
     centre = particles.mean(1, keepdim=True)
     centred = particles - centre
     variance = centred.square().mean(1, keepdim=True)
@@ -123,6 +118,6 @@ def _warn_unconverged() -> None:
     warnings.warn(
         f"Optimal transport did not converge in {_MAX_SWEEPS} sweeps, so the resampled particles "
         "or their gradients are off. Raise epsilon.",
-        RuntimeWarning,
+        ConvergenceWarning,
         stacklevel=2,
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from numbers import Real
 
 from torchssm._checks import check_choice, check_count
-from torchssm.filters._gaussian import GaussianFilter
+from torchssm.filters._linearized import LinearizedFilter
 from torchssm.filters._moments import GaussHermite, SigmaPoints, Unscented
 from torchssm.models._state_space import StateSpaceModel
 
@@ -16,10 +16,13 @@ _OPTIONS = {
 }
 
 
-class UnscentedKalmanFilter(GaussianFilter):
+class UnscentedKalmanFilter(LinearizedFilter):
     """A Gaussian filter and smoother that match moments on weighted points, with no Jacobian.
 
     Noise that depends on the state is averaged over the points.
+
+    `filter` and `smooth` give `.mean` (*batch, T, n), `.cov` (*batch, T, n, n) and
+    `.log_likelihood` (*batch,); `smooth` adds `.cross_cov` (*batch, T-1, n, n).
 
     Args:
         rule: "unscented", "cubature" or "gauss_hermite".
