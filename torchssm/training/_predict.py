@@ -70,8 +70,9 @@ def predict(
     parts["imputed"] = partial(past.imputed, *given)
     parts["anomalies"] = partial(past.anomalies, table, batch, scores)
     if horizon:
-        options = horizon, coverage, num_samples, undifferenced
-        parts["forecast"] = partial(future.forecast, *given, *options)
+        parts["forecast"] = partial(
+            future.forecast, *given, horizon, coverage, num_samples, undifferenced
+        )
 
     result = Predictions({}, _impossible_note(scores))
     for name, part in parts.items():
