@@ -140,3 +140,10 @@ def test_slips_in_a_call_are_named():
         HMM(model.emission, backend="cuda")
     with pytest.raises(TypeError, match="must be float32 or float64"):
         model.half()(y)
+
+
+def test_a_forecast_ignores_the_infinite_variance_of_a_state_left_behind():
+    model = HMM(emissions.StudentT(2, 1), transitions.LeftToRight(2))
+    model.emission.df, model.emission.cov = [1.5, 4.0], 1.0
+    forecast = model.forecast(torch.zeros(2), 1, labels=[0, 1])
+    assert forecast.variance.item() == pytest.approx(4 / (4 - 2))

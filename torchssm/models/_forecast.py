@@ -110,7 +110,8 @@ class Mixture(Distribution):
         return self._average(self._components.cdf(value[..., None, :]))
 
     def _average(self, values: Tensor) -> Tensor:
-        return (self._weights * values).sum(-2)
+        # A component that is ruled out may have no finite moments.
+        return (self._weights * values.where(self._weights > 0, 0.0)).sum(-2)
 
 
 def _has_cdf(marginals: Distribution) -> bool:
