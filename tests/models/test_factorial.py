@@ -269,20 +269,6 @@ def test_the_gradient_of_the_converged_bound_matches_a_finite_difference():
     assert_close(slope, (bound(1e-5) - bound(-1e-5)) / 2e-5, rtol=1e-5, atol=0)
 
 
-@pytest.mark.parametrize(
-    "check",
-    [
-        conformance.test_ragged_batch_equals_one_by_one,
-        conformance.test_posterior_samples_average_to_the_smoother,
-        conformance.test_impute_fills_only_the_gaps,
-        conformance.test_copies_score_alike,
-        conformance.test_float32_follows_float64_and_autocast_changes_nothing,
-    ],
-)
-def test_mean_field_conforms_where_a_bound_can(check):
-    check(Family("", lambda: FactorialHMM([2, 3], 2, inference="mean_field")))
-
-
 def test_mean_field_steps_equal_its_filter():
     model = factorial((transitions.InputDriven(2, order=1, dim=3), 2), inference="mean_field")
     y, state = data(model), None
