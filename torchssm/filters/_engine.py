@@ -149,7 +149,7 @@ def average_emission(emission: Law, y: Tensor, weights: Tensor) -> Tensor:
     def average(values: Tensor) -> Tensor:
         return torch.einsum("bn,bn...->b...", weights, values)
 
-    if emission.is_circular:
+    if emission._is_circular:
         length = 1 - emission._as_values(emission._base.variance)
         return average(length * expected.sin()).atan2(average(length * expected.cos()))
     return average(expected) if expected.ndim == 3 else average(expected).argmax(2).to(weights)
@@ -167,7 +167,7 @@ def check_carried(name: str, found: int, expected: int) -> None:
 def _check_support(emission: Law, y: Tensor) -> None:
     """Refuse values outside a support that is the same for every state."""
     support = emission.support
-    if support is None or emission.support_moves:
+    if support is None or emission._support_moves:
         return
     missing = y.isnan().any(-1) if support.event_dim else y.isnan()
     outside = ~(support.check(y) | missing)

@@ -53,7 +53,7 @@ def _moments(emission: Law) -> tuple[Tensor, Tensor]:
         if hasattr(distribution, "covariance_matrix"):
             cov = distribution.covariance_matrix.expand(*shape, -1)
             return mean, widen(cov[:, 0] if cov.stride(1) == 0 else cov.mean(1))
-        if emission._base.event_shape or emission.num_categories or emission.is_circular:
+        if emission._base.event_shape or emission._num_categories or emission._is_circular:
             raise NotImplementedError
         return mean, widen(emission._as_values(distribution.variance)).expand(shape).mean(1)
     except NotImplementedError:

@@ -110,7 +110,7 @@ class ParticleFilter(StateSpaceEngine):
         return self._run(batch, self.gradient, None)[0]
 
     def _filter(self, batch: Batch) -> tuple[Any, Belief]:
-        count = self._trial(batch)[0].num_categories
+        count = self._trial(batch)[0]._num_categories
 
         def keep(step: Step) -> tuple[Tensor, ...]:
             cloud = step.cloud
@@ -121,7 +121,7 @@ class ParticleFilter(StateSpaceEngine):
 
     def _smooth(self, batch: Batch) -> Any:
         history, log_likelihood, ess = self._history(batch)
-        count = self._trial(batch)[0].num_categories
+        count = self._trial(batch)[0]._num_categories
         summary = records.summarize(*self._smoothed(batch, history), count)
         return records.estimate(summary, log_likelihood, ess, batch.valid)
 
@@ -222,7 +222,7 @@ class ParticleFilter(StateSpaceEngine):
     def _log_transition(
         self, timeline: Timeline, t: int, previous: Tensor, following: Tensor
     ) -> Tensor:
-        return self.model.dynamics_law(previous, timeline[t]).log_prob_inside(following)
+        return self.model.dynamics_law(previous, timeline[t])._log_prob_inside(following)
 
     def _warn(self, ess: float, sequence: int, step: int) -> None:
         """Report every impossible observation, but only a filter's first collapse."""

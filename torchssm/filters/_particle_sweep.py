@@ -137,10 +137,10 @@ class Sweep:
         law.dtype = prior.dtype
         particles = law.draw()
         if law.has_rsample and not (self.learners and self.gradient == "stop"):
-            return particles, prior.log_prob_inside(particles) - law.log_prob(particles), None
+            return particles, prior._log_prob_inside(particles) - law.log_prob(particles), None
         particles = particles.detach()
         log_proposal = law.log_prob(particles)
-        gain = prior.log_prob_inside(particles) - log_proposal.detach()
+        gain = prior._log_prob_inside(particles) - log_proposal.detach()
         return particles, gain, log_proposal if self.learners else None
 
     def _resample(

@@ -32,6 +32,10 @@ class Law:
 
     An element-wise distribution is summed over the last axis, which one of batch shape (B, N)
     may leave out. Real draws are cast to `dtype`, and errors call the law by `name`.
+
+    Attributes:
+        shape: (B, N), for N particles of each of B sequences.
+        size: The length of one value.
     """
 
     __slots__ = ("_base", "_lacks_axis", "distribution", "dtype", "name", "shape", "size")
@@ -75,7 +79,7 @@ class Law:
         return None if constraints.is_dependent(support) else support
 
     @property
-    def support_moves(self) -> bool:
+    def _support_moves(self) -> bool:
         """Whether the support has bounds that may differ from one particle to the next."""
         support = self.support
         while hasattr(support, "base_constraint"):
@@ -87,7 +91,7 @@ class Law:
         return self.support is not None and self.support.is_discrete
 
     @property
-    def num_categories(self) -> int:
+    def _num_categories(self) -> int:
         """The number of symbols of a categorical law, one-hot or not; 0 for any other."""
         base = self._base
         return base.param_shape[-1] if isinstance(base, Categorical | OneHotCategorical) else 0
@@ -98,7 +102,7 @@ class Law:
         return self._as_values(self._base.mean).expand(*self.shape, self.size)
 
     @property
-    def is_circular(self) -> bool:
+    def _is_circular(self) -> bool:
         return isinstance(self._base, VonMises)
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -132,7 +136,7 @@ class Law:
         """Score (B, N, size) or (B, 1, size). Returns (B, N)."""
         return self._total(self._terms(value))
 
-    def log_prob_inside(self, value: Tensor) -> Tensor:
+    def _log_prob_inside(self, value: Tensor) -> Tensor:
         """Score values that another law drew, and that may lie outside even a fixed support."""
         return self._total(self._terms(value, is_checked=False))
 
@@ -180,10 +184,10 @@ class Law:
             shape = (*self.shape, base.component_distribution.batch_shape[-1])
             parts = Law(base.component_distribution.expand(shape), shape, self.dtype, self.name)
             return merge(base.mixture_distribution.logits, *parts.moments()).cov
-        if base.event_shape or self.num_categories:
+        if base.event_shape or self._num_categories:
             raise NotImplementedError
         # On the circle, take the wrapped normal with the same mean resultant length.
-        variance = -2 * (-base.variance).log1p() if self.is_circular else base.variance
+        variance = -2 * (-base.variance).log1p() if self._is_circular else base.variance
         return torch.atleast_1d(self._as_values(variance)).diag_embed()
 
     def _terms(self, value: Tensor, is_checked: bool = True) -> Tensor:
@@ -201,7 +205,7 @@ class Law:
             score = (value - base.loc) / base.scale
             costs = torch.addcmul(base.scale.log(), score, score, value=0.5)
             return torch.sub(_log_peak(costs.dtype), costs)
-        if self.support is None or (is_checked and not self.support_moves):
+        if self.support is None or (is_checked and not self._support_moves):
             return self._by_axis(base.log_prob, value)
         inside = self._by_axis(self.support.check, value) | value.isnan().any(-1, keepdim=True)
         if inside.is_cpu and inside.all():
