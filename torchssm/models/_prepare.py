@@ -29,7 +29,8 @@ def observations(y: Data, lengths: Data | None, dim: int, like: Tensor) -> Batch
     if isinstance(y, list) and dim == 1 and given.ndim == 2 and given.shape[-1] > 1:
         given = given[..., None]  # lists of single values whose lengths happen to be equal
     if given.shape[-1] != dim:
-        hint = " Sequences of single values need y[..., None]." if dim == 1 else ""
+        lacks_axis = dim == 1 and given.ndim == 2
+        hint = " Sequences of single values need y[..., None]." if lacks_axis else ""
         raise ValueError(f"y must have shape (*batch, T, {dim}), got {tuple(given.shape)}.{hint}")
     *shape, num_steps, _ = given.shape
     counts = check_lengths(lengths, shape, num_steps, like.device).flatten()
