@@ -92,3 +92,71 @@ def test_nearly_collinear_regressors_in_float32_give_least_squares(gap):
         torch.testing.assert_close(actual, exact.float(), rtol=1e-4, atol=1e-6)
     others = step.mean, forecast.sample(seed=0), forecast.log_prob(y)
     assert {x.dtype for x in others} == {torch.float32}
+
+
+def streamed(model, y, **given):
+    state, total = None, 0
+    for t, value in enumerate(y):
+        step, state = model.step(value, state, **{name: x[t] for name, x in given.items()})
+        total = total + step.log_likelihood
+    return total
+
+
+@pytest.mark.parametrize("unit", [1e-9, 86400.0, 3e7])
+@torch.no_grad()
+def test_the_unit_of_time_only_shifts_the_likelihood(y, unit):
+    y, times = y[:, 0], torch.arange(9.0).double() ** 1.2
+    plain, scaled = (structural.Structural(structural.IntegratedWiener(2)).double() for _ in "ab")
+    scaled.integrated_wiener.variance = unit**-5
+    expected = plain(y, times=times) - 3 * np.log(unit)  # the Jacobian of two derivatives
+    close(scaled(y, times=unit * times), expected)
+    close(streamed(scaled, y, times=unit * times), expected)
+    close(scaled.smooth(y, times=unit * times).mean[:, 0], plain.smooth(y, times=times).mean[:, 0])
+
+
+@torch.no_grad()
+def test_series_of_very_different_sizes_equal_separate_models(y):
+    units, both = torch.tensor([1, 1e10]).double(), structural.Structural(structural.Trend(2))
+    both.double().trend.variance, both.noise_variance = units**2, units**2
+    alone = structural.Structural(structural.Trend()).double()(y.T[..., None]).sum()
+    close(both(y * units), alone - (y[:, 1].isfinite().sum() - 2) * units[1].log())
+
+
+@pytest.mark.parametrize("units", [[1, 1, 1], [1e9, 1e9, 1], [1, 1e-9, 1e-9], [1e6, 1, 1e9]])
+@torch.no_grad()
+def test_sparse_inputs_in_any_units_give_least_squares(units):
+    draws = torch.randn(10, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    y, inputs, units = draws[:, 0], draws[:, 1:], torch.tensor(units, dtype=torch.float64)
+    inputs[:4, 2] = inputs[1:3, :2] = 0
+    design = torch.cat([torch.ones_like(inputs[:, :1]), inputs], 1)
+    residuals = y - design @ torch.linalg.solve(design.T @ design, design.T @ y)
+    terms = residuals @ residuals + (design.T @ design).logdet() + 10 * np.log(2 * np.pi)
+    expected = -terms / 2 - units.log().sum()
+
+    model = (structural.Level(stochastic=False) + structural.Regression(3)).double()
+    close(model(y, inputs=inputs * units), expected)
+    close(streamed(model, y, inputs=inputs * units), expected)
+    scores = model.innovations(y, inputs=inputs * units)[:, 0]
+    assert scores.isnan().nonzero().flatten().tolist() == [0, 1, 3, 4]
+    close(scores.square().nansum(), residuals @ residuals)
+
+
+@torch.no_grad()
+def test_exact_observations_score_their_second_differences(y):
+    y, noise = y[2:, 1], np.diag([0, 1.0])
+    trend = np.array([[1.0, 1], [0, 1]])
+    model = LinearGaussianSSM.from_parameters(
+        None, None, trend, noise, [[1, 0]], 0, start="diffuse"
+    )
+    expected = -(y.diff(n=2).square().sum() + len(y) * np.log(2 * np.pi)) / 2
+    close(model(y), expected)
+    close(streamed(model, y), expected)
+
+
+@torch.no_grad()
+def test_rounding_error_identifies_nothing():
+    model, y = structural.Structural(structural.Seasonal(12, 1)).double(), np.full(10, np.nan)
+    y[[0, 6, 9]] = 1.0, -2.0, 0.5  # after half a period, the sine is 0 only up to rounding
+    unknown = model.filter(y).cov[[6, 9]].diagonal(dim1=1, dim2=2).isinf()
+    assert unknown.tolist() == [[False, True], [False, False]]
+    close(streamed(model, y), model(y))

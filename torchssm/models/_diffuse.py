@@ -6,7 +6,7 @@ is a least-squares problem in d (de Jong, 1991), however late a direction is fir
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,65 +14,73 @@ from torch import Tensor
 from torchssm import functional as F
 from torchssm._batch import Batch
 from torchssm.functional._layout import keep
-from torchssm.functional._linalg import apply, push
+from torchssm.functional._linalg import apply
+from torchssm.models._diffuse_estimate import CANCELLED, Estimate, estimate
 from torchssm.models._innovations import innovate
+from torchssm.parameters import Constrained, Real
 
-_CANCELLED = 1e-8  # a sum this small beside its terms is rounding error
-_UNSEEN = 1e-12  # so is an eigenvalue this small of an information matrix scaled to about 1
-
-
-class _Estimate(NamedTuple):
-    """What the data say about d."""
-
-    mean: Tensor  # (..., d)
-    factor: Tensor  # (..., d, d), of the finite part of the covariance
-    unseen: Tensor  # (..., d, d), the projector on the directions that are still diffuse
-    log_det: Tensor  # (...), of the information in the other directions
+_ROUNDING = 1e-13  # an entry this small beside its like stands for 0, as sin(pi) does
+_LEAST_SIZE = 1e-7  # the scale at which `estimate` takes such an entry for 0
 
 
 class DiffusePass:
-    """Inference for a system with T-1 transitions whose start is flat along (B, n, d)."""
+    """Inference for a system with T-1 transitions whose start is flat along (..., n, d).
+
+    `reach` (n,) is the system's, from `state_reach`.
+    """
 
     def __init__(
-        self, batch: Batch, system: F.LinearGaussian, directions: Tensor, options: dict[str, Any]
+        self,
+        batch: Batch,
+        system: F.LinearGaussian,
+        directions: Tensor,
+        reach: Tensor,
+        options: dict[str, Any],
     ) -> None:
+        system = _with_stand_in(system, directions, reach)
         self.batch, self.options = batch, options
+        self.reach = reach.where(reach > 0, reach.amax().where(reach.any(), 1.0))
+        self.spent = torch.diag_embed(~directions.any(-2))[..., None, :, :]  # by earlier calls
         self.operands = batch.y, system, batch.lengths
         self.proper = F.kalman_filter(*self.operands, **options)
         self.steps = steps = innovate(batch, system, self.proper)
         self.gain = steps.cov @ steps.sensor.mT
         self.moves = system.transition.expand(*steps.cov[:, 1:].shape).unbind(1)
-        effects = [directions]
+        effects = [directions.expand(len(batch.y), -1, -1)]
         updates = zip(self.moves, self.gain.unbind(1), steps.sensor.unbind(1), strict=False)
         for move, gain, sensor in updates:
             effects.append(move @ (effects[-1] - gain @ (sensor @ effects[-1])))
         self.effect = keep(batch.valid, torch.stack(effects, 1))  # of d on each predicted mean
         self.design = steps.sensor @ self.effect
-        self.sizes = (steps.sensor.detach().abs() @ self.effect.detach().abs()).square().sum(-2)
-        rows, values = self.design.flatten(1, 2), steps.values.flatten(1)
-        self.final = _estimate(rows.mT @ rows, apply(rows.mT, values), self.sizes.sum(1))
+        self.sizes = self._sizes()
+        rows, values = self.design.flatten(1, 2)[:, None], steps.values.flatten(1)[:, None]
+        sizes = self.sizes.sum((1, 2))[:, None]
+        self.final = self._estimate(rows.mT @ rows, apply(rows.mT, values), sizes)
 
     def log_likelihood(self) -> Tensor:
         # Summing squared residuals avoids the cancellation in correcting the kernel's total.
-        residuals = self.steps.values - apply(self.design, self.final.mean[:, None])
+        residuals = self.steps.values - apply(self.design, self.final.mean)
         terms = residuals.square() + (2 * math.pi * self.steps.variances).log()
-        total = -0.5 * (terms.where(self.steps.kept, 0.0).sum((1, 2)) + self.final.log_det)
+        total = -0.5 * (terms.where(self.steps.kept, 0.0).sum((1, 2)) + self.final.log_det[:, 0])
         return total.where(~self.proper.log_likelihood.isneginf(), -torch.inf)
 
     def filter(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return means, finite covariances, and the directions (B, T, n, d) still diffuse."""
-        parts = self.design.mT @ self.design, apply(self.design.mT, self.steps.values), self.sizes
-        estimate = _estimate(*(part.cumsum(1) for part in parts))
+        parts = self.design.mT @ self.design, apply(self.design.mT, self.steps.values)
+        so_far = self._estimate(*(part.cumsum(1) for part in (*parts, self.sizes.sum(2))))
         effect = self.effect - self.gain @ self.design
-        spread = effect @ estimate.factor
-        mean = self.proper.mean + apply(effect, estimate.mean)
-        return mean, self.proper.cov + spread @ spread.mT, product(effect, estimate.unseen)
+        spread = effect @ so_far.factor
+        mean = self.proper.mean + apply(effect, so_far.mean)
+        flat = product(effect, so_far.unseen)
+        seen = self.reach[:, None] * flat.abs()
+        flat = flat.where(seen > _ROUNDING * seen.amax(-2, keepdim=True), 0.0)
+        return mean, self.proper.cov + spread @ spread.mT, flat
 
     def smooth(self) -> F.KalmanSmoothed:
         effect, proper = self._smoothed_effect(), F.kalman_smooth(*self.operands, **self.options)
-        spread = effect @ self.final.factor[:, None]
+        spread = effect @ self.final.factor
         return F.KalmanSmoothed(
-            proper.mean + apply(effect, self.final.mean[:, None]),
+            proper.mean + apply(effect, self.final.mean),
             proper.cov + spread @ spread.mT,
             proper.cross_cov + spread[:, :-1] @ spread[:, 1:].mT,
             self.log_likelihood(),
@@ -82,22 +90,33 @@ class DiffusePass:
         effect, mean = self._smoothed_effect(), self.final.mean
         paths = F.kalman_sample_posterior(*self.operands, num_samples=count, **self.options)
         draws = mean + apply(self.final.factor, mean.new_empty(count, *mean.shape).normal_())
-        return paths + apply(effect, draws[:, :, None])
+        return paths + apply(effect, draws)
 
     def innovations(self) -> Tensor:
         """Return recursive residuals (B, T, D): NaN where a value reveals a new direction."""
         rows, values = self.design.flatten(1, 2), self.steps.values.flatten(1)
-        sizes = self.sizes.cumsum(1).repeat_interleave(self.design.shape[2], 1)
         parts = rows[..., None] * rows[..., None, :], rows * values[..., None]
-        earlier = (torch.cat([0 * x[:, :1], x[:, :-1]], 1).cumsum(1) for x in parts)
-        estimate = _estimate(next(earlier), next(earlier), sizes)
-        variance = 1 + apply(estimate.factor.mT, rows).square().sum(-1)
-        scores = (values - (rows * estimate.mean).sum(-1)) / variance.sqrt()
-        reveals = apply(estimate.unseen, rows).norm(dim=-1) > _CANCELLED * rows.norm(dim=-1)
+        padded = (torch.cat([0 * x[:, :1], x], 1) for x in (*parts, self.sizes.flatten(1, 2)))
+        mean, factor, unseen, _ = self._estimate(*(x.cumsum(1) for x in padded))
+        variance = 1 + apply(factor[:, :-1].mT, rows).square().sum(-1)
+        scores = (values - (rows * mean[:, :-1]).sum(-1)) / variance.sqrt()
+        reveals = unseen.any(-2).sum(-1).diff(dim=1) < 0
         return scores.where(self.steps.kept.flatten(1) & ~reveals, torch.nan).view_as(self.batch.y)
 
+    def _estimate(self, information: Tensor, score: Tensor, sizes: Tensor) -> Estimate:
+        """Solve equations (B, N, d, d). A direction of zeros counts as known, and costs nothing."""
+        return estimate(information + self.spent, score, sizes)
+
+    @torch.no_grad()
+    def _sizes(self) -> Tensor:
+        """(B, T, D, d): what each square of the design would be, if no terms cancelled."""
+        sensor, effect = self.steps.sensor.abs(), self.effect.abs()
+        rows = (sensor / self.reach).amax(-1, keepdim=True)
+        columns = (self.reach[:, None] * effect).amax(-2, keepdim=True)
+        return (sensor @ effect).maximum(_LEAST_SIZE * rows * columns).square()
+
     def _smoothed_effect(self) -> Tensor:
-        check_identified(product(self.effect, self.final.unseen[:, None]), "Smoothing")
+        check_identified(product(self.effect, self.final.unseen), "Smoothing")
         sensors, gains = self.steps.sensor.unbind(1), self.gain.unbind(1)
         designs = self.design.unbind(1)
         scores = [sensors[-1].mT @ designs[-1]]
@@ -108,21 +127,28 @@ class DiffusePass:
 
 
 @torch.no_grad()
-def stand_in_variances(system: F.LinearGaussian) -> Tensor:
-    """Return variances (n,) on the scale of the noise, which keeps the most digits.
+def state_reach(system: F.LinearGaussian) -> Tensor:
+    """Return (n,): by how many deviations of the noise a unit of each state moves an observation.
 
-    A flat prior absorbs any variance, and having one lets observations be exact.
+    That may take some steps, as for a slope. A state that no observation sees gets 0.
     """
-    sensor = system.observation.abs().flatten(0, -2).amax(0)
-    moved = push(sensor[None], system.transition_cov.abs())
-    noise = torch.cat([noise_variances(system).flatten(), moved.flatten()]).mean()
-    return noise.where(noise > 0, 1.0) / sensor.where(sensor > _CANCELLED, 1.0).square()
+    reach = system.observation.abs().reshape(-1, *system.observation.shape[-2:]).amax(0)
+    reach = reach * (reach > _ROUNDING * reach.amax(-1, keepdim=True).clamp(max=1))
+    move = _typical(system.transition).fill_diagonal_(0)
+    move = move * (move > _ROUNDING)
+    for _ in range(len(move) - 1):
+        further = reach.maximum((reach[..., None] * move).amax(-2))
+        if torch.equal(further, reach):
+            break
+        reach = further
+    noise = noise_variances(system).reshape(-1, len(reach)).mean(0)
+    noise = noise + reach.square() @ _typical(system.transition_cov).diagonal()
+    return (reach * noise.where(noise > 0, 1.0).rsqrt()[:, None]).amax(0)
 
 
 def opened(system: F.LinearGaussian, mask: Tensor) -> tuple[F.LinearGaussian, Tensor]:
-    """Return a system with a proper start in the masked states, and their directions (n, d)."""
-    variances = stand_in_variances(system)
-    cov = system.initial_cov.where(~(mask[:, None] | mask), torch.diag(variances))
+    """Return a system that starts the masked states at 0, and their directions (n, d)."""
+    cov = system.initial_cov.where(~(mask[:, None] | mask), 0.0)
     start = system._replace(initial_mean=system.initial_mean.where(~mask, 0.0), initial_cov=cov)
     return start, torch.diag(mask.to(cov.dtype))[:, mask]
 
@@ -135,7 +161,7 @@ def noise_variances(system: F.LinearGaussian) -> Tensor:
 def product(left: Tensor, right: Tensor) -> Tensor:
     """Multiply matrices, with an exact 0 wherever the terms cancel."""
     result = left @ right
-    return result.where(result.abs() > _CANCELLED * (left.abs() @ right.abs()), 0.0)
+    return result.where(result.abs() > CANCELLED * (left.abs() @ right.abs()), 0.0)
 
 
 def check_identified(directions: Tensor, action: str) -> None:
@@ -147,36 +173,31 @@ def check_identified(directions: Tensor, action: str) -> None:
         )
 
 
-def _estimate(information: Tensor, score: Tensor, sizes: Tensor) -> _Estimate:
-    """Solve normal equations that may be singular; `sizes` bounds their diagonal."""
-    identity = torch.eye(score.shape[-1], dtype=score.dtype, device=score.device)
-    sizes = sizes.maximum(1e-14 * sizes.amax(-1, keepdim=True))
-    scale = sizes.where(sizes > 0, 1.0).sqrt()[..., None]
-    scaled = information.detach() / scale / scale.mT
-    singular = torch.linalg.cholesky_ex(scaled - _UNSEEN * identity).info > 0
-    values, vectors = torch.linalg.eigh(scaled[singular])
-    null = values < _UNSEEN
-    # Any constant filling of the null space gives the same answers, so derivatives are exact.
-    filling = scale[singular] * vectors * null[:, None]
-    lower = torch.linalg.cholesky(
-        information.index_put((singular,), filling @ filling.mT, accumulate=True)
+def check_anchored(observation: Constrained, noise: Constrained) -> None:
+    """Refuse to learn a diffuse model in which nothing fixes the scale of the states."""
+    for anchor in (observation, noise):
+        is_pinned = isinstance(anchor, Real) and anchor.pinned.any()
+        if anchor.frozen or anchor.prior is not None or is_pinned:
+            return
+    raise ValueError(
+        "Under a diffuse start the likelihood grows without bound as `observation` shrinks. Fix "
+        "the states' scale: assign `observation`, and freeze it or enough of its entries."
     )
-    factor = torch.linalg.solve_triangular(lower, identity, upper=False).mT
-    basis = factor[singular] @ (factor[singular].mT @ filling)
-    basis, triangle = _orthonormal(basis, null)
-    projector = basis @ basis.mT
-    projector = projector.where(projector.abs() > _UNSEEN, 0.0)
-    unseen = torch.zeros_like(factor).index_put((singular,), projector)
-    factor = factor - unseen @ factor
-    log_det = _log_det(lower).index_put((singular,), _log_det(triangle), accumulate=True)
-    return _Estimate(apply(factor, apply(factor.mT, score)), factor, unseen, log_det)
 
 
-def _orthonormal(columns: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the QR factors of the used columns; the others are 0 and stay so."""
-    basis, triangle = torch.linalg.qr(torch.cat([columns, torch.diag_embed(~used).to(columns)], -2))
-    return basis[..., : columns.shape[-2], :], triangle
+def _with_stand_in(system: F.LinearGaussian, directions: Tensor, reach: Tensor) -> F.LinearGaussian:
+    """Give the flat directions a variance on the scale of the noise, which keeps the most digits.
+
+    A flat prior absorbs any variance, and having one lets observations be exact.
+    """
+    lengths = (reach[:, None] * directions.detach().abs()).amax(-2, keepdim=True)
+    if noise_variances(system).all():  # a state not seen yet has no scale, and needs none
+        lengths = lengths * ~directions[..., reach == 0, :].any(-2, keepdim=True)
+    spread = directions / lengths.where(lengths > 0, torch.inf)
+    return system._replace(initial_cov=system.initial_cov + spread @ spread.mT)
 
 
-def _log_det(triangle: Tensor) -> Tensor:
-    return 2 * triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+def _typical(matrices: Tensor) -> Tensor:
+    """Return each entry's median size (n, n) over the steps at which it is not 0."""
+    sizes = matrices.abs().reshape(-1, *matrices.shape[-2:])
+    return sizes.where(sizes > 0, torch.nan).nanmedian(0).values.nan_to_num(0.0)

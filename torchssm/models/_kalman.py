@@ -14,6 +14,7 @@ from torchssm._summaries import widen
 from torchssm.functional._backends import full_precision
 from torchssm.functional._linalg import apply, psd_cholesky
 from torchssm.functional._recursion import linear_recursion
+from torchssm.functional._sequences import as_tensor
 from torchssm.models._base import SequenceModel
 from torchssm.models._diffuse import (
     DiffusePass,
@@ -21,7 +22,7 @@ from torchssm.models._diffuse import (
     noise_variances,
     opened,
     product,
-    stand_in_variances,
+    state_reach,
 )
 from torchssm.models._engine import Belief, Sample
 from torchssm.models._innovations import innovate
@@ -58,16 +59,12 @@ class KalmanModel(SequenceModel):
         """Return standardised one-step errors (*batch, T, D): independent N(0, 1) under the model.
 
         Each coordinate is predicted from the past and the coordinates before it. NaN marks a value
-        that is missing, certain, past a length, or spent on identifying a diffuse state.
+        that is missing, certain, past a length, spent on identifying a diffuse state, or among the
+        first steps of an autoregression.
         """
         batch = self._prepare(y, lengths, inputs, times, state=state)
         with full_precision(batch.y.device):
-            if diffuse := self._diffuse_pass(batch):
-                return batch.unflatten(diffuse.innovations().to(batch.y.dtype))
-            wide, system = batch.replace(y=widen(batch.y)), _widened(self._operands(batch)[1])
-            filtered = F.kalman_filter(wide.y, system, batch.lengths, **self._kalman_options())
-            steps = innovate(wide, system, filtered)
-        return batch.unflatten(steps.values.where(steps.kept, torch.nan).to(batch.y.dtype))
+            return batch.unflatten(self._innovations(batch).to(batch.y.dtype))
 
     def _system(self, batch: Batch) -> F.LinearGaussian:
         """Return the system.
@@ -80,6 +77,18 @@ class KalmanModel(SequenceModel):
     def _diffuse(self, batch: Batch) -> Tensor | None:
         """Return a mask (n,) of the states with a flat prior, whose initial moments are ignored."""
         return None
+
+    def _default_method(self) -> str:
+        """Without a closed form, EM is only L-BFGS that keeps losing its memory."""
+        return "em" if self.closed_form() else "lbfgs"
+
+    def _innovations(self, batch: Batch) -> Tensor:
+        if diffuse := self._diffuse_pass(batch):
+            return diffuse.innovations()
+        wide, system = batch.replace(y=widen(batch.y)), _widened(self._operands(batch)[1])
+        filtered = F.kalman_filter(wide.y, system, batch.lengths, **self._kalman_options())
+        steps = innovate(wide, system, filtered)
+        return steps.values.where(steps.kept, torch.nan)
 
     def _log_likelihood(self, batch: Batch) -> Tensor:
         if diffuse := self._diffuse_pass(batch):
@@ -164,6 +173,16 @@ class KalmanModel(SequenceModel):
         scale = (variance + noise_variances(system)).sqrt()
         return Normal(signal + cast(Tensor, system.observation_offset), scale, validate_args=False)
 
+    def _checked_inputs(self, inputs: Data | None) -> Tensor | None:
+        """Convert the inputs of a public `system`, which keep their batch axes."""
+        given = None if inputs is None else as_tensor("inputs", inputs).to(self._like())
+        if given is None and not self.input_dim:
+            return None
+        if given is None or given.ndim < 2 or given.shape[-1] != self.input_dim:
+            got = None if given is None else tuple(given.shape)
+            raise ValueError(f"inputs must have shape (*batch, T, {self.input_dim}), got {got}.")
+        return given
+
     def _kalman_options(self) -> dict[str, Any]:
         return {"backend": self.backend, "square_root": self.square_root}
 
@@ -182,12 +201,9 @@ class KalmanModel(SequenceModel):
             mean, cov, flat = map(widen, batch.state.belief)
             move = system.transition
             flat = product(move[:, 0] if move.ndim > 2 else move, flat)
-            system = _continued(system, mean, cov)
-            # Variance along flat directions changes nothing, and lets observations be exact.
-            spread = flat * stand_in_variances(system).amin().sqrt()
-            system = system._replace(initial_cov=system.initial_cov + spread @ spread.mT)
-        wide, flat = batch.replace(y=widen(batch.y)), flat.expand(len(batch.y), -1, -1)
-        return DiffusePass(wide, self._trimmed(system), flat, self._kalman_options())
+            system = continued(system, mean, cov)
+        wide, reach = batch.replace(y=widen(batch.y)), state_reach(system)
+        return DiffusePass(wide, self._trimmed(system), flat, reach, self._kalman_options())
 
     def _operands(self, batch: Batch) -> tuple[Tensor, F.LinearGaussian, Tensor]:
         """Return the arguments of the Kalman functions."""
@@ -196,7 +212,7 @@ class KalmanModel(SequenceModel):
             mean, cov, *flat = batch.state.belief
             if flat:
                 y, system = widen(y), _widened(system)
-            system = _continued(system, mean, cov)
+            system = continued(system, mean, cov)
         return y, self._trimmed(system), batch.lengths
 
     @staticmethod
@@ -233,7 +249,7 @@ def _widened(system: F.LinearGaussian) -> F.LinearGaussian:
     return F.LinearGaussian(*parts)
 
 
-def _continued(system: F.LinearGaussian, mean: Tensor, cov: Tensor) -> F.LinearGaussian:
+def continued(system: F.LinearGaussian, mean: Tensor, cov: Tensor) -> F.LinearGaussian:
     """Start a system one transition after the given filtered state."""
     operands = ((getattr(system, name), core) for name, core in _TRANSITION_AXES.items())
     matrix, noise, offset = (x[:, 0] if x.ndim > core else x for x, core in operands)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchssm import functional as F
 from torchssm._batch import Batch
 from torchssm._summaries import center_and_scale
+from torchssm.models._diffuse import check_anchored
 from torchssm.models._linear_statistics import all_moments
 from torchssm.models._state_guess import (
     constant_columns,
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
 
 def start_linear(model: "LinearGaussianSSM", batch: Batch, attempt: int) -> None:
     """Guess the states, then take the M-step that they would give."""
-    _check_bounded(model)
+    if model.start == "diffuse":
+        check_anchored(model._observation, model._transition_cov)
     y, before = filled_forward(batch), model.transition
     # Learnt dynamics have no offset by default, so they need states about 0.
     centered = not (model._observation_offset.fixed or model._transition.fixed)
@@ -77,14 +79,3 @@ def _set_units(model: "LinearGaussianSSM", batch: Batch, states: Tensor, obs_sca
         for block, size in zip(blocks, regressors, strict=True):
             origin = levels(batch) if block is model._observation_offset else 0.0
             block.set_units((scale[:, None] / size).reshape(block.shape), origin)
-
-
-def _check_bounded(model: "LinearGaussianSSM") -> None:
-    anchors = (model._observation, model._transition_cov)
-    anchored = any(p.frozen or p.prior is not None for p in anchors)
-    if model.start == "diffuse" and not (anchored or model._observation.pinned.any()):
-        raise ValueError(
-            "Under a diffuse start the likelihood grows without bound as `observation` "
-            "shrinks. Fix the states' scale: assign `observation`, and freeze it or enough "
-            "of its entries."
-        )
