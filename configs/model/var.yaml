@@ -3,7 +3,7 @@ covariance: full # or diagonal, spherical
 
 module:
   _target_: torchssm.models.VAR
-  obs_dim: ${measured.obs_dim}
+  dim: ${measured.obs_dim}
   order: ${model.order}
   input_dim: ${measured.input_dim}
   covariance: ${model.covariance}

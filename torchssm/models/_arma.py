@@ -9,8 +9,9 @@ from torchssm._batch import Batch
 from torchssm._checks import check_count, check_nonnegative
 from torchssm._summaries import center_and_scale, widen
 from torchssm.functional._linalg import psd_solve
+from torchssm.models._companion import companion
 from torchssm.models._kalman import KalmanModel
-from torchssm.models._levinson import autocovariances, companion, levinson_durbin
+from torchssm.models._levinson import autocovariances, levinson_durbin
 from torchssm.models._linear_gaussian import LinearGaussianSSM
 from torchssm.parameters import Real
 from torchssm.parameters._covariance import identity_covariance
@@ -29,13 +30,19 @@ class ARMA(KalmanModel):
     Args:
         variance_floor: Training keeps the noise variance above this share of the data's.
         backend: Passed to `torchssm.functional`.
+
+    Attributes:
+        mean: (1,).
+        ar, ma: (p,) and (q,), from lag 1 up, for p = `ar_order` and q = `ma_order`.
+        input_weights: (U,).
+        cov: (1, 1).
     """
 
-    mean: Tensor  # (1,)
-    ar: Tensor  # (p,)
-    ma: Tensor  # (q,)
-    input_weights: Tensor  # (U,)
-    cov: Tensor  # (1, 1)
+    mean: Tensor
+    ar: Tensor
+    ma: Tensor
+    input_weights: Tensor
+    cov: Tensor
 
     def __init__(
         self,
@@ -82,7 +89,7 @@ class ARMA(KalmanModel):
         ma = pad(self.ma, (1, size - self.ma_order - 1)) if self.ma_order else zeros
         matrix, cov = companion(ar[None]).T, variance * torch.outer(first + ma, first + ma)
         start = F.stationary_cov(matrix, cov)
-        return F.LinearGaussian(zeros, start, matrix, cov, first[None], zeros[:1, None], zeros)
+        return F.LinearGaussian(zeros, start, matrix, cov, first[None], zeros[:1, None])
 
     def _level(self, batch: Batch) -> Tensor:
         if batch.inputs is None:

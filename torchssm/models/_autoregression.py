@@ -13,16 +13,19 @@ from torchssm._checks import check_count, check_nonnegative
 from torchssm._summaries import center_and_scale, widen
 from torchssm.functional._logspace import LOG_ROOT_TWO_PI
 from torchssm.functional._sequences import as_tensor
-from torchssm.models._autoregression_posterior import (
-    NoiseLaw,
-    VARPosterior,
-    conjugate_posterior,
-    regressors,
+from torchssm.models._autoregression_posterior import NoiseLaw, VARPosterior, conjugate_posterior
+from torchssm.models._companion import (
+    Opening,
+    companion,
+    companion_form,
+    companion_system,
+    opening_steps,
 )
 from torchssm.models._engine import Belief, Expectation
 from torchssm.models._kalman import KalmanModel
-from torchssm.models._levinson import autocovariances, companion, levinson_durbin
+from torchssm.models._levinson import autocovariances, levinson_durbin
 from torchssm.models._linear_gaussian import LinearGaussianSSM
+from torchssm.models._linear_statistics import transition_moments, with_constant
 from torchssm.models._prepare import Data
 from torchssm.parameters import Constrained
 from torchssm.parameters._coefficients import Coefficients
@@ -41,21 +44,28 @@ class VAR(KalmanModel):
     from the data. Without gaps, one EM step is least squares.
 
     Args:
+        dim: The number of series, D.
         covariance: "full", "diagonal" or "spherical".
         variance_floor: Training keeps each noise variance above this share of the data's.
         backend: Passed to `torchssm.functional`.
+
+    Attributes:
+        intercept, start_mean, start_scale: (D,).
+        lag_weights: (D, order * D): one block a lag, the latest first.
+        input_weights: (D, U).
+        cov: (D, D).
     """
 
-    intercept: Tensor  # (D,)
-    lag_weights: Tensor  # (D, order * D): one block a lag, the latest first
-    input_weights: Tensor  # (D, U)
-    cov: Tensor  # (D, D)
-    start_mean: Tensor  # (D,)
-    start_scale: Tensor  # (D,)
+    intercept: Tensor
+    lag_weights: Tensor
+    input_weights: Tensor
+    cov: Tensor
+    start_mean: Tensor
+    start_scale: Tensor
 
     def __init__(
         self,
-        obs_dim: int,
+        dim: int,
         order: int = 1,
         input_dim: int = 0,
         *,
@@ -63,28 +73,28 @@ class VAR(KalmanModel):
         variance_floor: float = 1e-12,
         backend: str = "auto",
     ) -> None:
-        size = check_count("obs_dim", obs_dim) * check_count("order", order)
-        super().__init__(size, obs_dim, backend)
+        size = check_count("dim", dim) * check_count("order", order)
+        super().__init__(size, dim, backend)
         self.order, self.covariance = order, covariance
         self.input_dim = check_count("input_dim", input_dim, least=0)
         self.variance_floor = check_nonnegative("variance_floor", variance_floor)
-        self._intercept = Coefficients(torch.zeros(obs_dim))
+        self._intercept = Coefficients(torch.zeros(dim))
         self._lag_weights = Coefficients(self._zero_weights(size))
         if input_dim:
             self._input_weights = Coefficients(self._zero_weights(input_dim))
-        self._cov = identity_covariance(covariance, (obs_dim,))
-        self.register_buffer("start_mean", torch.zeros(obs_dim))
-        self.register_buffer("start_scale", torch.ones(obs_dim))
+        self._cov = identity_covariance(covariance, (dim,))
+        self.register_buffer("start_mean", torch.zeros(dim))
+        self.register_buffer("start_scale", torch.ones(dim))
 
     def extra_repr(self) -> str:
-        return f"obs_dim={self.obs_dim}, order={self.order}, input_dim={self.input_dim}"
+        return f"dim={self.obs_dim}, order={self.order}, input_dim={self.input_dim}"
 
     @torch.no_grad()
     def yule_walker(self, y: Data, lengths: Data | None = None) -> Self:
-        """Match the data's autocovariances, by Levinson-Durbin. The result is stationary."""
+        """Match the autocovariances of `y` (*batch, T, D). The result is stationary."""
         if self.input_dim or any(b.frozen or b.pinned.any() for b in self._blocks()):
             raise ValueError("yule_walker allows for no inputs or frozen coefficients. Use `fit`.")
-        batch = self._complete(self._prepare(y, lengths), "yule_walker")
+        batch = _complete(self._prepare(y, lengths), "yule_walker")
         self._set_units(batch)
         center = center_and_scale(widen(batch.y))[0]
         weights, noise = levinson_durbin(autocovariances(batch.y - center, self.order))
@@ -110,7 +120,7 @@ class VAR(KalmanModel):
             precision: Their prior precision, in units of the noise: a number, (P,) or (P, P).
             cov: The noise's prior: `InverseWishart`, or for one series `InverseGamma`.
         """
-        batch = self._complete(self._prepare(y, lengths, inputs), "posterior")
+        batch = _complete(self._prepare(y, lengths, inputs), "posterior")
         return conjugate_posterior(self, *self._rows(batch), mean, precision, cov)
 
     @torch.no_grad()
@@ -125,33 +135,15 @@ class VAR(KalmanModel):
             raise ValueError(
                 f"first must be finite and of shape {(self.order, dim)}, got {tuple(first.shape)}."
             )
-        rest, weights = self.state_dim - dim, self._weights()
-        cov, below = pad(self.cov, (0, rest, 0, rest)), pad(weights, (0, 0, 0, rest))
+        below = pad(self._weights(), (0, 0, 0, self.state_dim - dim))
         return LinearGaussianSSM.from_parameters(
             first.flip(0).flatten(),
-            torch.zeros_like(cov),
-            companion(self._lag_matrix()),
-            cov,
-            self._observation(),
-            torch.zeros_like(self.cov),
+            0.0,
+            *companion_form(self._lag_matrix(), self.cov),
             transition_offset=below[:, 0],
             transition_input=below[:, 1 + self.state_dim :] if self.input_dim else None,
             backend=self.backend,
         )
-
-    def innovations(
-        self,
-        y: Data,
-        lengths: Data | None = None,
-        inputs: Data | None = None,
-        times: Data | None = None,
-        *,
-        state: State | None = None,
-    ) -> Tensor:
-        """Return standardised one-step errors (*batch, T, D); NaN at gaps and the first steps."""
-        batch = self._prepare(y, lengths, inputs, times, state=state)
-        errors = super().innovations(y, lengths, inputs, times, state=state)
-        return errors.where(batch.unflatten(self._scored(batch))[..., None], torch.nan)
 
     def closed_form(self) -> list[Constrained]:
         return [*self._blocks(), self._cov]
@@ -172,43 +164,30 @@ class VAR(KalmanModel):
     def _lag_matrix(self) -> Tensor:
         return self.lag_weights.reshape(self.obs_dim, -1)
 
-    def _observation(self) -> Tensor:
-        return pad(torch.diag(torch.ones_like(self.start_mean)), (0, self.state_dim - self.obs_dim))
+    def _push(self, batch: Batch) -> Tensor:
+        """(D,) or (B, T, D): the part of each step's mean that owes nothing to the lags."""
+        if batch.inputs is None:
+            return self.intercept
+        return self.intercept + batch.inputs @ self.input_weights.reshape(self.obs_dim, -1).T
 
-    def _opening(self, batch: Batch) -> Tensor:
-        """(B or 1, T): which steps are among the first `order` of their sequence."""
-        steps = torch.arange(batch.y.shape[1], device=batch.y.device)[None]
-        if batch.state is None:
-            return steps < self.order
-        return steps < batch.state.past[..., 0].isnan().sum(1, keepdim=True)
+    def _opening(self, batch: Batch) -> Opening:
+        steps = opening_steps(batch, self.order)[..., None]
+        return Opening(steps, self.start_mean, self.start_scale)
 
     def _system(self, batch: Batch) -> F.LinearGaussian:
-        """Opening steps ignore the past. Centred on their own values, they score a constant."""
-        opening, rest = self._opening(batch)[..., None], self.state_dim - self.obs_dim
-        push, weights = self.intercept, self._lag_matrix()
-        if batch.inputs is not None:
-            push = push + batch.inputs @ self.input_weights.reshape(self.obs_dim, -1).T
-        push = pad(batch.y.where(batch.observed, self.start_mean).where(opening, push), (0, rest))
-        matrix = companion(torch.zeros_like(weights)).where(opening[..., None], companion(weights))
-        start_cov = pad(torch.diag(self.start_scale.square()), (0, rest, 0, rest))
-        cov = start_cov.where(opening[..., None], pad(self.cov, (0, rest, 0, rest)))
-        no_noise = cov.new_zeros(self.obs_dim, self.obs_dim)
-        shift = torch.zeros_like(self.start_mean)
-        return F.LinearGaussian(
-            push[:, 0], start_cov, matrix, cov, self._observation(), no_noise, push, shift
-        )
-
-    def _opening_score(self, batch: Batch) -> Tensor:
-        """(B,): that constant, which the conditional likelihood leaves out."""
-        given = batch.observed & self._opening(batch)[..., None]
-        return -(given * (self.start_scale.log() + LOG_ROOT_TWO_PI)).sum((1, 2))
+        weights, push = self._lag_matrix(), self._push(batch)
+        return companion_system(batch, weights, push, self.cov, self._opening(batch))
 
     def _conditional(self, record: Any, batch: Batch) -> Any:
-        return record._replace(log_likelihood=record.log_likelihood - self._opening_score(batch))
+        given = self._opening(batch).score(batch)
+        return record._replace(log_likelihood=record.log_likelihood - given)
+
+    def _innovations(self, batch: Batch) -> Tensor:
+        return super()._innovations(batch).where(self._scored(batch)[..., None], torch.nan)
 
     def _log_likelihood(self, batch: Batch) -> Tensor:
         if not _is_plain(batch):
-            return super()._log_likelihood(batch) - self._opening_score(batch)
+            return super()._log_likelihood(batch) - self._opening(batch).score(batch)
         rows, targets = self._rows(batch)
         factor, residuals = self._cov.factor(), targets - rows @ self._weights().T
         white = torch.linalg.solve_triangular(factor, residuals.T, upper=False)
@@ -230,12 +209,12 @@ class VAR(KalmanModel):
         return filtered, replace(state, past=filled.final_state((), self.order).past)
 
     def _scored(self, batch: Batch) -> Tensor:
-        return batch.valid & ~self._opening(batch)
+        return batch.valid & ~opening_steps(batch, self.order)
 
     def _rows(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Return the regressors (N, P) and targets (N, D) of the scored steps."""
-        scored = self._scored(batch)
-        return regressors(batch, batch.lagged(self.order).flatten(2))[scored], batch.y[scored]
+        scored, lags = self._scored(batch), batch.lagged(self.order).flatten(2)
+        return with_constant(lags, batch.inputs)[scored], batch.y[scored]
 
     def _moments(self, rows: Tensor, targets: Tensor) -> Moments:
         residuals = targets - rows @ self._weights().T
@@ -245,19 +224,11 @@ class VAR(KalmanModel):
         if _is_plain(batch):
             moments = self._moments(*self._rows(batch))
             return Expectation(self._log_likelihood(batch), [(self, moments)])
-        states, dim, weights = self._smooth(batch), self.obs_dim, self._lag_matrix()
-        scored = self._scored(batch)[:, 1:]
-        rows = regressors(batch, states.mean.roll(1, dims=1))[:, 1:][scored]
-        means = self._moments(rows, states.mean[:, 1:, :dim][scored])
-        lags, latest = states.cov[:, :-1][scored].sum(0), states.cov[:, 1:][scored].sum(0)
-        between = states.cross_cov[scored].sum(0)[:, :dim]
-        cross, around = between.T - weights @ lags, (1, self.input_dim or 0)
-        moments = Moments(
-            means.weight,
-            means.regressors + pad(lags, around * 2),
-            means.cross + pad(cross, around),
-            means.residuals + latest[:dim, :dim] - weights @ between - cross @ weights.T,
-        )
+        states, dim = self._smooth(batch), self.obs_dim
+        push, moved = pad(self._push(batch), (0, self.state_dim - dim)), self._scored(batch)[:, 1:]
+        matrix = companion(self._lag_matrix())
+        whole = transition_moments(batch, matrix, push, states, moved.to(matrix))
+        moments = whole._replace(cross=whole.cross[:dim], residuals=whole.residuals[:dim, :dim])
         return Expectation(states.log_likelihood, [(self, moments)])
 
     def _initialize(self, batch: Batch, attempt: int) -> None:
@@ -285,15 +256,6 @@ class VAR(KalmanModel):
             block.set_units((scale[:, None] / size).reshape(block.shape))
         self._cov.set_floor(self.variance_floor * scale.square())
 
-    @staticmethod
-    def _complete(batch: Batch, verb: str) -> Batch:
-        if not _is_plain(batch):
-            raise ValueError(
-                f"{verb} has no closed form when y has missing values. Use `fit`, or pass the "
-                "stretches between the gaps as a list of sequences."
-            )
-        return batch
-
 
 class AR(VAR):
     """The `VAR` of one series, with `lag_weights` (order,) and `input_weights` (U,)."""
@@ -315,3 +277,12 @@ class AR(VAR):
 def _is_plain(batch: Batch) -> bool:
     """Whether every lag is known, so that no filter is needed."""
     return batch.state is None and torch.equal(batch.observed.all(-1), batch.valid)
+
+
+def _complete(batch: Batch, verb: str) -> Batch:
+    if not _is_plain(batch):
+        raise ValueError(
+            f"{verb} has no closed form when y has missing values. Use `fit`, or pass the "
+            "stretches between the gaps as a list of sequences."
+        )
+    return batch

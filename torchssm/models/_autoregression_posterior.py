@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import InverseGamma, StudentT
 
-from torchssm._batch import Batch
 from torchssm._summaries import widen
 from torchssm.functional._sequences import as_tensor, broadcast_shape
 from torchssm.models import _prepare as prepare
 from torchssm.models._engine import Engine
+from torchssm.models._linear_statistics import with_constant
 from torchssm.models._prepare import Data
 from torchssm.parameters import InverseWishart
 
@@ -24,12 +24,18 @@ class VARPosterior:
     """Given the noise S, the weights are normal, with Cov(W[i], W[j]) = S[i, j] inv(precision).
 
     The P columns of W are the intercept, the lags from the latest back, and the inputs.
+
+    Attributes:
+        mean: (D, P).
+        precision: (P, P).
+        cov: The distribution of S, of the same kind as its prior.
+        log_evidence: (), of all the sequences together, each given its first `order` steps.
     """
 
-    mean: Tensor  # (D, P)
-    precision: Tensor  # (P, P)
-    cov: NoiseLaw  # of the same kind as the prior
-    log_evidence: Tensor  # (): of all the sequences together, each given its first p steps
+    mean: Tensor
+    precision: Tensor
+    cov: NoiseLaw
+    log_evidence: Tensor
     _model: Engine
 
     def predictive(
@@ -44,7 +50,7 @@ class VARPosterior:
             inputs=prepare.inputs("next_inputs", inputs, model.input_dim, step),
             state=batch.final_state((), model.order),
         )
-        row = batch.unflatten(regressors(step, step.lagged(model.order).flatten(2))[:, 0])
+        row = batch.unflatten(with_constant(step.lagged(model.order).flatten(2), step.inputs)[:, 0])
         if row.isnan().any():
             raise ValueError(f"y must end in {model.order} observed steps to predict from.")
         df, scale = _as_wishart(self.cov, self.mean)
@@ -52,12 +58,6 @@ class VARPosterior:
         factor = torch.linalg.cholesky(self.precision)
         doubt = (torch.cholesky_solve(row[..., None], factor)[..., 0] * row).sum(-1, keepdim=True)
         return StudentT(df, row @ self.mean.T, ((1 + doubt) * scale.diagonal() / df).sqrt())
-
-
-def regressors(batch: Batch, lags: Tensor) -> Tensor:
-    """Put a constant, the lags (B, T, p * D) and the inputs side by side."""
-    inputs = [] if batch.inputs is None else [batch.inputs]
-    return torch.cat([torch.ones_like(lags[..., :1]), lags, *inputs], dim=-1)
 
 
 def conjugate_posterior(

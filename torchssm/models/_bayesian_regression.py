@@ -28,11 +28,15 @@ class BayesianRegression(KalmanModel):
         covariance: The structure of `initial_cov`: "spherical", "diagonal" or "full".
         variance_floor: Training keeps the noise variance above this share of the variance of y.
         backend, square_root: Passed to `torchssm.functional`.
+
+    Attributes:
+        initial_mean, initial_cov: (U,) and (U, U), for U = `input_dim`.
+        observation_cov: (1, 1).
     """
 
-    initial_mean: Tensor  # (input_dim,)
-    initial_cov: Tensor  # (input_dim, input_dim)
-    observation_cov: Tensor  # (1, 1)
+    initial_mean: Tensor
+    initial_cov: Tensor
+    observation_cov: Tensor
 
     def __init__(
         self,
@@ -54,8 +58,7 @@ class BayesianRegression(KalmanModel):
         mean, cov = self.initial_mean, self.initial_cov
         identity = torch.eye(self.state_dim, dtype=cov.dtype, device=cov.device)
         regressors = cast(Tensor, batch.inputs)[:, :, None]
-        matrices = identity, 0 * identity, regressors, self.observation_cov
-        return F.LinearGaussian(mean, cov, *matrices, torch.zeros_like(mean), mean.new_zeros(1))
+        return F.LinearGaussian(mean, cov, identity, 0 * identity, regressors, self.observation_cov)
 
     def _initialize(self, batch: Batch, attempt: int) -> None:
         """Make the prior wide enough for any one input to explain y."""

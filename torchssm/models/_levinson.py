@@ -1,4 +1,4 @@
-"""The Yule-Walker equations, and the companion matrix of their solution."""
+"""The Yule-Walker equations."""
 
 import torch
 from torch import Tensor
@@ -34,9 +34,3 @@ def levinson_durbin(covs: Tensor) -> tuple[Tensor, Tensor]:
         forward_noise = symmetrize(forward_noise - ahead @ excess.T)
         backward_noise = symmetrize(backward_noise - behind @ excess)
     return forward.transpose(0, 1).flatten(1), forward_noise
-
-
-def companion(top: Tensor) -> Tensor:
-    """Return the (n, n) matrix that puts `top @ x` first, for (D, n), and shifts the rest down."""
-    dim, size = top.shape
-    return torch.cat([top, torch.eye(size - dim, size, dtype=top.dtype, device=top.device)])

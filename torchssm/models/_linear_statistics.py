@@ -30,9 +30,10 @@ def all_moments(
     moved = batch.valid.to(posterior.mean.dtype) if moved is None else moved
     seen = moved if seen is None else seen
     independent = isinstance(system.observation_cov, F.Diagonal)
+    offset = cast(Tensor, system.transition_offset)
     return (
         *_initial_moments(system, posterior, moved[:, 0]),
-        *_transition_moments(batch, system, posterior, moved[:, 1:]),
+        *transition_moments(batch, system.transition, offset, posterior, moved[:, 1:]),
         *(_row_moments if independent else _observation_moments)(batch, system, posterior, seen),
     )
 
@@ -40,6 +41,12 @@ def all_moments(
 def observation_mean(system: F.LinearGaussian, states: Tensor) -> Tensor:
     mean = apply(system.observation, states)
     return mean if system.observation_offset is None else mean + system.observation_offset
+
+
+def with_constant(states: Tensor, inputs: Tensor | None) -> Tensor:
+    """Return the regressors of an equation: 1, the states and the inputs, side by side."""
+    columns = [torch.ones_like(states[..., :1]), states, *([] if inputs is None else [inputs])]
+    return torch.cat(columns, dim=-1)
 
 
 def noise_gains(cov: Tensor, observed: Tensor) -> Tensor:
@@ -58,12 +65,12 @@ def _initial_moments(
     return moments._replace(residuals=moments.residuals + _total(posterior.cov[:, 0], weights))
 
 
-def _transition_moments(
-    batch: Batch, system: F.LinearGaussian, posterior: F.KalmanSmoothed, moved: Tensor
+def transition_moments(
+    batch: Batch, matrix: Tensor, offset: Tensor, posterior: F.KalmanSmoothed, moved: Tensor
 ) -> Moments:
-    matrix = system.transition
+    """Take an offset (n,) or (B, T, n), and the weight (B, T-1) of each move."""
     before, after = posterior.mean[:, :-1], posterior.mean[:, 1:]
-    offset = cast(Tensor, system.transition_offset).expand_as(posterior.mean)[:, 1:]
+    offset = offset.expand_as(posterior.mean)[:, 1:]
     inputs = None if batch.inputs is None else batch.inputs[:, 1:]
     moments = _moments_of_means(moved, before, inputs, after - apply(matrix, before) - offset)
 
@@ -106,11 +113,10 @@ def _row_moments(
 ) -> Moments:
     """Under independent noise each coordinate is its own regression, on the steps that show it."""
     residuals = (batch.y - observation_mean(system, posterior.mean)).where(batch.observed, 0.0)
-    residuals, seen = (
-        residuals.flatten(0, 1).T,
-        (weights[..., None] * batch.observed).flatten(0, 1).T,
-    )
-    regressors, rows = _regressors(posterior.mean, batch.inputs), system.observation[:, None]
+    residuals = residuals.flatten(0, 1).T
+    seen = (weights[..., None] * batch.observed).flatten(0, 1).T
+    regressors = with_constant(posterior.mean, batch.inputs).flatten(0, 1)
+    rows = system.observation[:, None]
     moments = Moments(
         seen.sum(-1),
         torch.tensordot(seen, regressors[:, :, None] * regressors[:, None], dims=1),
@@ -121,15 +127,10 @@ def _row_moments(
     return _with_uncertainty(moments, covs, -rows @ covs, rows @ covs @ rows.mT)
 
 
-def _regressors(states: Tensor, inputs: Tensor | None) -> Tensor:
-    columns = [torch.ones_like(states[..., :1]), states, *([] if inputs is None else [inputs])]
-    return torch.cat(columns, dim=-1).flatten(0, 1)
-
-
 def _moments_of_means(
     weights: Tensor, states: Tensor, inputs: Tensor | None, residuals: Tensor
 ) -> Moments:
-    regressors = _regressors(states, inputs)
+    regressors = with_constant(states, inputs).flatten(0, 1)
     return weighted_moments(weights.flatten(), regressors, residuals.flatten(0, 1))
 
 
