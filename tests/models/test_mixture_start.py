@@ -4,7 +4,7 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from torchssm import LinearGaussianSSM, fit
-from torchssm.models import AR, MixtureStart
+from torchssm.models import AR, MixtureStart, NeuralKalman
 
 Y = torch.tensor([0.3, 1.0, -0.4, 0.8], dtype=torch.float64)
 
@@ -51,6 +51,12 @@ def test_em_learns_the_start(model):
     fit(model, y, method="em")
     assert model.weights[0].item() == pytest.approx(0.25, abs=0.1)
     assert model.initial_mean.flatten().tolist() == pytest.approx([-8, 8], abs=0.7)
+
+
+def test_a_nested_start_is_frozen_too():
+    model = MixtureStart(NeuralKalman(1, 1, 1), 2)
+    assert model.constrained("model.linear.initial_mean").frozen
+    assert model.constrained("model.linear.initial_cov").frozen
 
 
 def test_refuses_a_model_that_conditions_on_its_first_steps():

@@ -11,7 +11,7 @@ from tests.models.families.neural_kalman import OPERANDS
 from tests.oracles import condition_densely
 from torchssm import LinearGaussianSSM
 from torchssm import functional as F
-from torchssm.models import NeuralKalman
+from torchssm.models import EncodedKalman, NeuralKalman
 
 
 class Given(nn.Module):
@@ -74,6 +74,28 @@ def test_it_starts_as_the_linear_model_and_learns_what_that_cannot():
         m(y[20:], inputs=inputs[20:]).mean() / 30 for m in (truth, model, linear)
     )
     assert neural > best - 0.05 > plain + 0.2
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [(NeuralKalman, "linear.initial_mean"), (EncodedKalman, "transition")]
+)
+def test_one_frozen_value_does_not_keep_the_units_of_earlier_data(kind, name):
+    y, inputs = randn(12, 1), randn(12, 1, seed=1)
+    model = kind(1, 1, 1).double().freeze(name).initialize(y, inputs=inputs)
+    units = model.network.units if kind is NeuralKalman else model.encoder.input_units
+    model.initialize(y, inputs=inputs + 50, overwrite=False)
+    assert_close(units.center, inputs.mean(0))
+    model.initialize(y, inputs=inputs + 50)
+    assert_close(units.center, inputs.mean(0) + 50)
+
+
+@pytest.mark.parametrize("kind", [NeuralKalman, LinearGaussianSSM])
+def test_the_system_converts_and_checks_its_inputs(kind):
+    model, y, inputs = kind(1, 1, 2), randn(4, 1).float(), randn(4, 2).numpy()
+    assert_close(F.kalman_log_likelihood(y, model.system(inputs)), model(y, inputs=inputs))
+    for wrong in (None, inputs[:, :1], inputs[0]):
+        with pytest.raises(ValueError, match=r"inputs must have shape \(\*batch, T, 2\)"):
+            model.system(wrong)
 
 
 @pytest.mark.parametrize("varying", ["transition", [], ["A"]])

@@ -13,13 +13,14 @@ from torchssm._batch import Batch
 from torchssm._checks import check_choice, check_count, check_nonnegative
 from torchssm._networks import is_frozen, may_restart, scatter_steps
 from torchssm._summaries import center_and_scale
-from torchssm.functional._linalg import apply, psd_cholesky
+from torchssm.functional._linalg import psd_cholesky
 from torchssm.models._base import SequenceModel
 from torchssm.models._codecs import Codec, Decoder, Encoder
 from torchssm.models._deep_markov import check_bits, principal_loading
 from torchssm.models._engine import Belief, Sample
+from torchssm.models._kalman import continued
 from torchssm.models._law import Law
-from torchssm.parameters import Real
+from torchssm.parameters import Constrained, Real
 from torchssm.parameters._covariance import identity_covariance
 
 Evidence = tuple[Tensor, Tensor]
@@ -51,6 +52,11 @@ class EncodedKalman(SequenceModel):
         num_samples: Draws of each state behind the bound and `impute`.
         variance_floor: For "normal", the least variance as a share of the column's in the data.
         backend: Passed to `torchssm.functional`.
+
+    Attributes:
+        initial_mean: (n,), for n = `state_dim`.
+        initial_cov, transition, transition_cov: (n, n).
+        transition_input: (n, U), if there are inputs.
     """
 
     initial_mean: Tensor
@@ -164,16 +170,15 @@ class EncodedKalman(SequenceModel):
     ) -> tuple[Tensor, F.LinearGaussian, Tensor]:
         steps = batch.observed.any(-1)
         readings, matrix = (scatter_steps(part, steps) for part in evidence)
-        mean, cov, transition = self.initial_mean, self.initial_cov, self.transition
-        drive = None if batch.inputs is None else batch.inputs @ self.transition_input.T
-        if batch.state is not None:
-            mean, cov = batch.state.belief
-            mean = apply(transition, mean) + (0 if drive is None else drive[:, 0])
-            factor = transition @ psd_cholesky(cov)
-            cov = factor @ factor.mT + self.transition_cov
         noise = torch.eye(readings.shape[-1], dtype=readings.dtype, device=readings.device)
-        offset = None if drive is None else drive[:, 1:]
-        system = F.LinearGaussian(mean, cov, transition, self.transition_cov, matrix, noise, offset)
+        push = readings.new_zeros(1, steps.shape[1], self.state_dim)
+        if batch.inputs is not None:
+            push = batch.inputs @ self.transition_input.T
+        dynamics = self.initial_mean, self.initial_cov, self.transition, self.transition_cov
+        system = F.LinearGaussian(*dynamics, matrix, noise, push)
+        if batch.state is not None:
+            system = continued(system, *batch.state.belief)
+        system = system._replace(transition_offset=None if batch.inputs is None else push[:, 1:])
         return readings.where(steps[..., None], torch.nan), system, batch.lengths
 
     def _draws(self, posterior: F.KalmanSmoothed, steps: Tensor) -> Tensor:
@@ -201,10 +206,11 @@ class EncodedKalman(SequenceModel):
         y, identity = batch.y[batch.valid], torch.eye(self.state_dim).to(batch.y)
         inputs = None if batch.inputs is None else batch.inputs[batch.valid]
         loading = principal_loading(y, self.state_dim)
+        keep = all(child.fixed for child in self.children() if isinstance(child, Constrained))
         for network in (self.encoder, self.decoder):
             if not isinstance(network, Codec) or is_frozen(network):
                 continue
-            if may_restart(network.mlp, network.units, keep=self._transition.fixed):
+            if may_restart(network.mlp, network.units, keep):
                 network.restart(y, inputs, loading)
         self._initial_mean.update(identity.new_zeros(self.state_dim))
         self._initial_cov.update(identity)

@@ -46,6 +46,12 @@ class LinearGaussianSSM(KalmanModel):
         variance_floor: Training keeps each non-zero noise variance above this share of the
             variance of that coordinate's change from one step to the next.
         backend, square_root: Passed to `torchssm.functional`.
+
+    Attributes:
+        initial_mean, transition_offset: (n,), for n = `state_dim`.
+        initial_cov, transition, transition_cov: (n, n).
+        observation, observation_offset, observation_cov: (D, n), (D,) and (D, D).
+        transition_input, observation_input: (n, U) and (D, U), if there are inputs.
     """
 
     initial_mean: Tensor
@@ -124,11 +130,6 @@ class LinearGaussianSSM(KalmanModel):
         """
         if isinstance(observation_cov, F.Diagonal):
             options.setdefault("observation_covariance", "diagonal")
-        if options.get("start", "known") != "known" and not (initial_mean is initial_cov is None):
-            raise ValueError(
-                f"start={options['start']!r} has no use for initial_mean and initial_cov. "
-                "Pass None for both."
-            )
         given = {
             "initial_mean": initial_mean,
             "initial_cov": initial_cov,
@@ -141,28 +142,24 @@ class LinearGaussianSSM(KalmanModel):
             "transition_input": transition_input,
             "observation_input": observation_input,
         }
-        values: dict[str, Any] = {
-            name: value if isinstance(value, F.Diagonal) else as_tensor(name, value)
-            for name, value in given.items()
-            if value is not None
-        }
-        obs_dim, state_dim = _matrix_shape("observation", values["observation"])
-        widths = [_matrix_shape(k, v)[1] for k, v in values.items() if k.endswith("_input")]
+        values = _present(given, options.get("start", "known"))
+        obs_dim, state_dim = matrix_shape("observation", values["observation"])
+        widths = [matrix_shape(k, v)[1] for k, v in values.items() if k.endswith("_input")]
         model = cls(state_dim, obs_dim, max(widths, default=0), **options)
-        model.to(values["observation"].device, _common_dtype(given))
+        model.to(values["observation"].device, common_dtype(given))
         for name, parameter in model.named_constrained():
             parameter.assign(values.get(name, 0.0), name)
             parameter.requires_grad_(name in values)
         return model
 
-    def system(self, inputs: Tensor | None = None) -> F.LinearGaussian:
+    def system(self, inputs: Data | None = None) -> F.LinearGaussian:
         """Return the operands of the Kalman functions, for inputs (*batch, T, U)."""
         if self.start == "diffuse":
             raise ValueError(
                 "The Kalman functions need a finite start, and this model's is diffuse. "
                 "Use its own verbs, or read its matrices by name."
             )
-        return self._trimmed(self._driven_by(inputs))
+        return self._trimmed(self._driven_by(self._checked_inputs(inputs)))
 
     def closed_form(self) -> list[Constrained]:
         initial, dynamics, emission = self._regressions()
@@ -195,9 +192,7 @@ class LinearGaussianSSM(KalmanModel):
 
     def _driven_by(self, inputs: Tensor | None, start: str | None = None) -> F.LinearGaussian:
         push, shift = self.transition_offset, self.observation_offset
-        if self.input_dim:
-            if inputs is None:
-                raise ValueError(f"This model needs inputs of shape (*batch, T, {self.input_dim}).")
+        if self.input_dim and inputs is not None:
             push = push + inputs @ self.transition_input.T
             shift = shift + inputs @ self.observation_input.T
         matrix, cov, noise = self.transition, self.transition_cov, self._observation_cov
@@ -263,13 +258,26 @@ def _solvable(blocks: list[Real], cov: Covariance) -> list[Constrained]:
     return [cov] if cov.is_diagonal else []
 
 
-def _matrix_shape(name: str, value: Tensor) -> torch.Size:
+def _present(given: dict[str, Any], start: str) -> dict[str, Any]:
+    """Convert the values that are not None."""
+    if start != "known" and not (given["initial_mean"] is given["initial_cov"] is None):
+        raise ValueError(
+            f"start={start!r} has no use for initial_mean and initial_cov. Pass None for both."
+        )
+    return {
+        name: value if isinstance(value, F.Diagonal) else as_tensor(name, value)
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+def matrix_shape(name: str, value: Tensor) -> torch.Size:
     if value.ndim != 2:
         raise ValueError(f"{name} must be a matrix, got shape {tuple(value.shape)}.")
     return value.shape
 
 
-def _common_dtype(values: dict[str, Any]) -> torch.dtype:
+def common_dtype(values: dict[str, Any]) -> torch.dtype:
     """Return the widest dtype among tensors and arrays; lists and numbers have no say."""
     typed = [as_tensor(name, value) for name, value in values.items() if hasattr(value, "dtype")]
     dtypes = [tensor.dtype for tensor in typed if tensor.is_floating_point()]

@@ -53,7 +53,7 @@ class MixtureStart(SequenceModel):
         self.to(model._like())
         self.model = model
         for name, parameter in model.named_constrained():
-            if name in ("initial_mean", "initial_cov"):
+            if name.rpartition(".")[2] in ("initial_mean", "initial_cov"):
                 parameter.requires_grad_(False)
 
     def closed_form(self) -> list[Constrained]:

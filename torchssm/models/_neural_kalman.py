@@ -22,7 +22,9 @@ from torchssm._networks import (
 from torchssm._summaries import center_and_scale
 from torchssm.models._kalman import KalmanModel
 from torchssm.models._linear_gaussian import LinearGaussianSSM
+from torchssm.models._prepare import Data
 from torchssm.parameters import Covariance
+from torchssm.parameters._part import all_fixed
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -67,13 +69,10 @@ class NeuralKalman(KalmanModel):
             self.linear.freeze(*self.varying)  # unused, so no degrees of freedom
         self.network = check_network(network)
 
-    def system(self, inputs: Tensor) -> F.LinearGaussian:
+    def system(self, inputs: Data) -> F.LinearGaussian:
         """Return the operands of the Kalman functions, for inputs (*batch, T, U)."""
-        if inputs.ndim < 2 or inputs.shape[-1] != self.input_dim:
-            raise ValueError(
-                f"inputs must have shape (*batch, T, {self.input_dim}), got {tuple(inputs.shape)}."
-            )
-        steps = self._at_steps(inputs.flatten(0, -2).to(self._like()))
+        inputs = cast(Tensor, self._checked_inputs(inputs))
+        steps = self._at_steps(inputs.flatten(0, -2))
         changes = {name: value.unflatten(0, inputs.shape[:-1]) for name, value in steps.items()}
         return self._trimmed(self.linear.system()._replace(**changes))
 
@@ -92,7 +91,7 @@ class NeuralKalman(KalmanModel):
 
     def _initialize(self, batch: Batch, attempt: int) -> None:
         if isinstance(self.network, _Shifts):
-            self.network.initialize(batch, keep=self.linear.constrained("initial_mean").fixed)
+            self.network.initialize(batch, keep=all_fixed(self.linear))
         self.linear._initialize(batch.replace(inputs=None), attempt)
 
 
