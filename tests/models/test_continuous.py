@@ -186,6 +186,22 @@ def test_learning_in_any_unit_of_time(unit):
     assert model.matern32.lengthscale.item() == pytest.approx(3 * unit, rel=0.3)
 
 
+@pytest.mark.parametrize("start", ["stationary", "known"])
+def test_an_sde_with_a_given_observation_starts_in_the_units_of_the_data(start):
+    (y, times), values = data(), []
+    for unit in (1, 1e4):
+        part = s.SDE(2, start=start).double()
+        part.observation = [[1, 0]]
+        model = s.Structural(part.freeze("observation")).initialize(unit * y, times=times)
+        values.append(model(unit * y, times=times) + y.isfinite().sum().item() * math.log(unit))
+    close(*values)
+
+
+def test_an_sde_keeps_the_precision_of_arrays():
+    drift = tensor([[-0.1]])
+    assert torch.equal(s.SDE.from_parameters(drift.numpy(), [[1]], [[1]]).drift, drift)
+
+
 def test_errors_name_the_cause():
     y, times = data()
     model = s.Structural(s.Matern32())
@@ -195,6 +211,8 @@ def test_errors_name_the_cause():
         model.predict(y, [math.nan], times=times)
     with pytest.raises(ValueError, match="level moves step by step"):
         (model + s.Level()).predict(y, [1.0], times=times)
+    with pytest.raises(ValueError, match="grows without bound"):
+        torchssm.fit(s.Structural(s.SDE(1, start="diffuse")), y, times=times)
     with pytest.raises(ValueError, match="earlier one"):
         s.Structural(s.SDE(1, start="known")).predict(y, [-1.0], times=times)
     for start, message in [("stationary", "no stationary"), ("known", "outgrows")]:

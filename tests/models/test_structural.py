@@ -40,7 +40,7 @@ CASES = {
         {"level.variance": 0.3, "seasonal.variance": 0.1},
     ),
     "cycle": (
-        lambda: s.Level() + s.Cycle(diffuse=True),
+        lambda: s.Level() + s.Cycle(start="diffuse"),
         {"level": "llevel", "cycle": True, "stochastic_cycle": True, "damped_cycle": True},
         {
             "level.variance": 0.3,
@@ -114,7 +114,7 @@ def test_all_harmonics_span_the_same_fixed_patterns_as_the_seasons(period):
 @pytest.mark.parametrize(("kind", "order"), [(s.ConstantVelocity, 1), (s.ConstantAcceleration, 2)])
 def test_tracking_equals_filterpy(kind, order):
     y = X.cumsum(0)
-    fixed, timed = s.Structural(kind(2, step=0.5)).double(), s.Structural(kind(2)).double()
+    fixed, timed = s.Structural(kind(2, step_size=0.5)).double(), s.Structural(kind(2)).double()
     ours = fixed.filter(y)
     assert_close(timed(y, times=1.7e9 + 0.5 * np.arange(60)), ours.log_likelihood)
     peer = kinematic_kf(2, order, dt=0.5, dim_z=2, order_by_dim=False)
@@ -152,6 +152,20 @@ def test_parameters_can_be_named_frozen_and_given_priors():
     assert list((model + (s.Level() + s.AR())).parts) == ["level", "weekly", "level_2", "ar"]
 
 
+def test_a_part_added_on_either_side_keeps_the_noise_and_options():
+    model = s.Structural(s.Level(), square_root=True).double()
+    model.noise_variance = 0.25
+    left, right = s.AR() + model, model + s.AR()
+    assert left.square_root
+    assert left.constrained("noise_variance") is model.constrained("noise_variance")
+    assert_close(left(Y), right(Y))
+
+
+def test_the_default_method_is_lbfgs():
+    fits = (torchssm.fit(s.Structural(s.Level()), Y, method=m, max_iter=2) for m in (None, "lbfgs"))
+    assert next(fits).history == next(fits).history
+
+
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
@@ -162,7 +176,7 @@ def test_parameters_can_be_named_frozen_and_given_priors():
         (lambda: s.Structural(), "at least one part"),
         (lambda: s.Structural(filter=s.Level()), "cannot be called 'filter'"),
         (lambda: s.Structural(*[s.Level()] * 2), "added twice"),
-        (lambda: s.Structural(s.ConstantVelocity())(Y), "build it with step="),
+        (lambda: s.Structural(s.ConstantVelocity())(Y), "build it with step_size="),
         (lambda: s.Structural(s.Regression(2))(Y), "needs inputs"),
     ],
 )

@@ -1,18 +1,18 @@
 """Parts of a linear model that add up with `+`."""
 
 from torchssm.models.structural._component import Block, Component, Contribution
-from torchssm.models.structural._continuous import (
-    SDE,
+from torchssm.models.structural._integrated import (
+    ConstantAcceleration,
+    ConstantVelocity,
     IntegratedWiener,
-    Matern32,
-    Matern52,
-    OrnsteinUhlenbeck,
     Wiener,
 )
+from torchssm.models.structural._matern import Matern32, Matern52, OrnsteinUhlenbeck
 from torchssm.models.structural._model import Structural
 from torchssm.models.structural._periodic import Cycle, Seasonal
 from torchssm.models.structural._regressions import AR, Regression
-from torchssm.models.structural._trends import ConstantAcceleration, ConstantVelocity, Level, Trend
+from torchssm.models.structural._sde import SDE
+from torchssm.models.structural._trends import Level, Trend
 
 __all__ = [
     "AR",

@@ -1,7 +1,5 @@
 """What a part of a structural model provides."""
 
-import math
-from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -18,45 +16,53 @@ if TYPE_CHECKING:
 class Block(NamedTuple):
     """One part's share of a linear-Gaussian system, with n states and D series.
 
-    The last three operands are shared, or have axes (B, T) in front. Entry t of a transition
-    operand leads into step t.
+    `initial_mean` is (n,), `observation` (D, n) and the others (n, n). The last three are shared,
+    or have axes (B, T) in front. Entry t of a transition operand leads into step t.
     """
 
-    initial_mean: Tensor  # (n,)
-    initial_cov: Tensor  # (n, n)
-    transition: Tensor  # (n, n)
-    transition_cov: Tensor  # (n, n)
-    observation: Tensor  # (D, n)
+    initial_mean: Tensor
+    initial_cov: Tensor
+    transition: Tensor
+    transition_cov: Tensor
+    observation: Tensor
 
 
 class Contribution(NamedTuple):
-    """What one part, or the sum of all, adds to the observations, given all the data."""
+    """What one part, or the sum of all, adds to the observations, given all the data.
 
-    mean: Tensor  # (*batch, T, D)
-    variance: Tensor  # (*batch, T, D)
+    `mean` and `variance` are (*batch, T, D).
+    """
+
+    mean: Tensor
+    variance: Tensor
 
 
 class Component(Part):
     """A hidden linear process whose output is added to the observations.
 
-    A subclass defines `block` and `start`. Adding parts with `+` gives a `Structural` model.
+    A subclass defines `block` and `initialize`. Adding parts with `+` gives a `Structural` model.
+
+    Attributes:
+        input_dim: The number of columns of `inputs` that it reads.
+        diffuse: Whether nothing is known of its first state.
+        has_level: Whether its first `obs_dim` states can absorb any constant.
     """
 
-    input_dim = 0  # the columns of `inputs` that it reads
-    diffuse = False  # whether nothing is known of its first state
-    has_level = False  # whether its first `obs_dim` states can absorb any constant
+    input_dim = 0
+    diffuse = False
+    has_level = False
     variance: Any  # by convention, that of its disturbances; None if it has none
 
     def __init__(self, state_dim: int, obs_dim: int = 1) -> None:
         super().__init__()
-        self.obs_dim = check_count("dim", obs_dim)
+        self.obs_dim = check_count("obs_dim", obs_dim)
         self.state_dim = check_count("state_dim", state_dim)
 
     def block(self, batch: Batch) -> Block:
         """Return the part's system, in the dtype and on the device of `batch.y`."""
         raise NotImplementedError
 
-    def start(self, batch: Batch, variance: Tensor, attempt: int) -> None:
+    def initialize(self, batch: Batch, variance: Tensor, attempt: int) -> None:
         """Take starting values through `update`.
 
         `variance` (D,) is the part's share of the variance of one step's change in the data.
@@ -68,7 +74,8 @@ class Component(Part):
     def __add__(self, other: "Component | Structural") -> "Structural":
         from torchssm.models.structural._model import Structural  # which imports this module
 
-        return Structural(self) + other
+        first = Structural(self)
+        return first._joined(other, like=other) if isinstance(other, Structural) else first + other
 
     def _variance_or_zero(self, batch: Batch) -> Tensor:
         variance = self.variance
@@ -77,12 +84,6 @@ class Component(Part):
     def _start_variance(self, variance: Tensor) -> None:
         if self.variance is not None:
             self.constrained("variance").update(variance)
-
-
-def check_above(name: str, value: float, bound: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not bound < value < math.inf:
-        raise ValueError(f"{name} must be a finite number above {bound}, got {value!r}.")
-    return float(value)
 
 
 def independent_copies(
@@ -106,6 +107,20 @@ def independent_copies(
         _interleaved(transition_cov, variance),
         _interleaved(observation[..., None, :], ones),
     )
+
+
+def narrowed(block: Block, gaps: Tensor, dtype: torch.dtype) -> Block:
+    """Round a block that was computed in float64, over these gaps, to the data's dtype."""
+    block = Block(*(operand.to(dtype) for operand in block))
+    cov = block.transition_cov
+    if not (block.transition.isfinite().all() and cov.isfinite().all()):
+        raise ValueError(
+            f"The state outgrows {dtype} over a gap of up to {gaps.max():g}. Use "
+            "stable dynamics or model.double(), or split the sequence at its long gaps."
+        )
+    # A variance that underflows must take its covariances with it.
+    kept = cov.diagonal(dim1=-2, dim2=-1) >= torch.finfo(dtype).tiny
+    return block._replace(transition_cov=cov.where(kept[..., None] & kept[..., None, :], 0.0))
 
 
 def _interleaved(matrix: Tensor, scales: Tensor) -> Tensor:

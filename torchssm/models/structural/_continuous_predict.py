@@ -8,62 +8,36 @@ from torch import Tensor
 from torchssm._batch import Batch
 from torchssm.functional._linalg import psd_solve
 from torchssm.models import _prepare as prepare
-from torchssm.models._engine import verb_scope
 from torchssm.models._kalman import KalmanModel, read_out
 from torchssm.models._prepare import Data
 from torchssm.models.structural._component import Component, Contribution
 from torchssm.models.structural._sde import SDE
 
 
-class PredictsAtTimes(KalmanModel):
-    """Gives `predict` to a model whose children are components."""
-
-    def predict(
-        self,
-        y: Data,
-        new_times: Data,
-        lengths: Data | None = None,
-        inputs: Data | None = None,
-        times: Data | None = None,
-        *,
-        new_inputs: Data | None = None,
-    ) -> Contribution:
-        """Return the `.mean` and `.variance` (*batch, N, D) of the signal, given all the data.
-
-        `new_times` is (N,), (*batch, N) or a list of unequal sequences, past whose ends results
-        are 0. They may lie anywhere, in any order. `new_inputs` is (*batch, N, U). For the
-        variance of a new observation, add `noise_variance`.
-        """
-        if times is None:
-            raise ValueError("predict needs the times of y too; pass times of shape (*batch, T).")
-        batch = self._prepare(y, lengths, inputs, times)
-        new = _queries(batch, new_times, new_inputs, self.input_dim)
-        with verb_scope(batch, None, None):
-            moments = self._signal_at(batch, new)
-        return batch.unflatten(Contribution(*(x.where(new.valid[..., None], 0.0) for x in moments)))
-
-    def _signal_at(self, batch: Batch, new: Batch) -> tuple[Tensor, Tensor]:
-        parts = {name: part for name, part in self.named_children() if isinstance(part, Component)}
-        first, asked = cast(Tensor, batch.times)[:, :1], cast(Tensor, new.times)
-        early = new.valid & (asked < first)
-        merged, places = _merged(batch, new.replace(times=asked.where(~early, first)))
-        for name, part in parts.items():
-            _check_part(name, part, batch, early)
-        states, rows = self._smooth_unrounded(merged), self._system(merged).observation
-        at = torch.arange(len(places), device=places.device)[:, None], places
-        rows = rows.expand(*merged.y.shape, -1)[at]
-        added = torch.zeros_like(new.y)
-        if early.any():
-            # Smoothing from a distant early time would cost every prediction its precision.
-            spans = _spans(new, early, first)
-            readings, noises = zip(*(_rewound(p, spans) for p in parts.values()), strict=True)
-            rows = rows.index_put((early,), torch.cat(readings, -1))
-            added = added.index_put((early,), torch.stack(noises).sum(0))
-        mean, variance = read_out(rows, states.mean[at], states.cov[at])
-        return mean, variance + added
+def signal_at(
+    model: KalmanModel, parts: dict[str, Component], batch: Batch, new: Batch
+) -> Contribution:
+    """Return the moments (B, N, D) of the sum of a model's parts at the steps of `new`."""
+    first, asked = cast(Tensor, batch.times)[:, :1], cast(Tensor, new.times)
+    early = new.valid & (asked < first)
+    merged, places = _merged(batch, new.replace(times=asked.where(~early, first)))
+    for name, part in parts.items():
+        _check_part(name, part, batch, early)
+    states, rows = model._smooth_unrounded(merged), model._system(merged).observation
+    at = torch.arange(len(places), device=places.device)[:, None], places
+    rows = rows.expand(*merged.y.shape, -1)[at]
+    added = torch.zeros_like(new.y)
+    if early.any():
+        # Smoothing from a distant early time would cost every prediction its precision.
+        spans = _spans(new, early, first)
+        readings, noises = zip(*(_rewound(p, spans) for p in parts.values()), strict=True)
+        rows = rows.index_put((early,), torch.cat(readings, -1))
+        added = added.index_put((early,), torch.stack(noises).sum(0))
+    mean, variance = read_out(rows, states.mean[at], states.cov[at])
+    return Contribution(*(x.where(new.valid[..., None], 0.0) for x in (mean, variance + added)))
 
 
-def _queries(batch: Batch, times: Data, inputs: Data | None, input_dim: int | None) -> Batch:
+def new_steps(batch: Batch, times: Data, inputs: Data | None, input_dim: int | None) -> Batch:
     """Return the new steps, all missing, in the caller's order."""
     given, lengths = prepare.as_column("new_times", times)
     if given.ndim < 2 or not given.numel():
@@ -127,7 +101,7 @@ def _check_part(name: str, part: Component, batch: Batch, early: Tensor) -> None
             f"{name} moves step by step, so it has no value between steps. Use parts in "
             "continuous time, such as Wiener for Level, or call forecast or impute."
         )
-    if isinstance(part, SDE) and part.initial != "stationary" and early.any():
+    if isinstance(part, SDE) and part.start != "stationary" and early.any():
         raise ValueError(
             f"{name} starts at the first of times, and new_times holds an earlier one. Use "
             'start="stationary", or begin y with a NaN at the time when the process starts.'

@@ -13,19 +13,22 @@ from torchssm import functional as F
 from torchssm._batch import Batch
 from torchssm._summaries import robust_scale
 from torchssm.models._engine import verb_scope
-from torchssm.models._kalman import read_out
+from torchssm.models._kalman import KalmanModel, read_out
 from torchssm.models._prepare import Data
 from torchssm.models.structural._component import Component, Contribution
-from torchssm.models.structural._continuous_predict import PredictsAtTimes
+from torchssm.models.structural._continuous_predict import new_steps, signal_at
 from torchssm.parameters import Positive
 
 
-class Structural(PredictsAtTimes):
+class Structural(KalmanModel):
     """Observations that are the sum of some parts and of white noise.
 
     `Level() + Seasonal(12)` is short for `Structural(Level(), Seasonal(12))`. A part becomes an
     attribute under its keyword, or else under its class's name in snake case: `level`, `seasonal`,
     `seasonal_2`. The state is that of all the parts, in their order.
+
+    Args:
+        backend, square_root: Passed to `torchssm.functional`.
 
     Attributes:
         noise_variance: (D,), of the white noise.
@@ -72,14 +75,7 @@ class Structural(PredictsAtTimes):
         """Return a model that shares the parts of both, and this one's noise and options."""
         if not isinstance(other, Component | Structural):
             return NotImplemented
-        parts = self.parts
-        added = other.parts if isinstance(other, Structural) else {_free_name(other, parts): other}
-        for name, part in added.items():
-            parts[_free_name(part, parts) if name in parts else name] = part
-        total = Structural(backend=self.backend, square_root=self.square_root, **parts)
-        like = total._like()
-        total.noise_variance = self.constrained("noise_variance")
-        return total.to(max(like, self._like(), key=Tensor.element_size))
+        return self._joined(other, like=self)
 
     def decompose(
         self,
@@ -101,6 +97,40 @@ class Structural(PredictsAtTimes):
                 moments = states.mean[..., own], states.cov[..., own, own]
                 contributions[name] = Contribution(*read_out(rows[..., own], *moments))
         return {name: batch.unflatten(value) for name, value in contributions.items()}
+
+    def predict(
+        self,
+        y: Data,
+        new_times: Data,
+        lengths: Data | None = None,
+        inputs: Data | None = None,
+        times: Data | None = None,
+        *,
+        new_inputs: Data | None = None,
+    ) -> Contribution:
+        """Return the `.mean` and `.variance` (*batch, N, D) of the signal, given all the data.
+
+        `new_times` is (N,), (*batch, N) or a list of unequal sequences, past whose ends results
+        are 0. They may lie anywhere, in any order. `new_inputs` is (*batch, N, U). For the
+        variance of a new observation, add `noise_variance`.
+        """
+        if times is None:
+            raise ValueError("predict needs the times of y too; pass times of shape (*batch, T).")
+        batch = self._prepare(y, lengths, inputs, times)
+        new = new_steps(batch, new_times, new_inputs, self.input_dim)
+        with verb_scope(batch, None, None):
+            return batch.unflatten(signal_at(self, self.parts, batch, new))
+
+    def _joined(self, other: "Component | Structural", like: "Structural") -> "Structural":
+        """Return the sum, with the noise and the options of `like`."""
+        parts = self.parts
+        added = other.parts if isinstance(other, Structural) else {_free_name(other, parts): other}
+        for name, part in added.items():
+            parts[_free_name(part, parts) if name in parts else name] = part
+        total = Structural(backend=like.backend, square_root=like.square_root, **parts)
+        widest = max(total._like(), like._like(), key=Tensor.element_size)
+        total.noise_variance = like.constrained("noise_variance")
+        return total.to(widest)
 
     def _system(self, batch: Batch) -> F.LinearGaussian:
         blocks = [part.block(batch) for part in self.parts.values()]
@@ -131,7 +161,7 @@ class Structural(PredictsAtTimes):
         noise, *variances = shares / shares.sum() * _change_variance(batch.y) / 2
         self.constrained("noise_variance").update(noise)
         for part, variance in zip(parts, variances, strict=True):
-            part.start(batch, variance, attempt)
+            part.initialize(batch, variance, attempt)
 
     def _attach(self, name: str, part: Component) -> None:
         if hasattr(self, name):

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchssm._batch import Batch
-from torchssm._checks import check_count
+from torchssm._checks import check_above, check_choice, check_count
 from torchssm._summaries import widest_dtype
-from torchssm.models.structural._component import Block, Component, check_above, independent_copies
+from torchssm.models._companion import companion
+from torchssm.models.structural._component import Block, Component, independent_copies
 from torchssm.parameters import Interval, Positive
 
 
@@ -39,7 +40,7 @@ class Seasonal(Component):
         size, variance = self.state_dim // self.obs_dim, self._variance_or_zero(batch)
         identity = batch.y.new_ones(size).diag()
         if self.harmonics is None:
-            transition = torch.cat([-batch.y.new_ones(1, size), identity[:-1]])
+            transition = companion(-batch.y.new_ones(1, size))
             return independent_copies(transition, identity[0].diag(), identity[0], variance)
         device = batch.y.device
         multiples = torch.arange(1, self.harmonics + 1, dtype=widest_dtype(device), device=device)
@@ -47,7 +48,7 @@ class Seasonal(Component):
         transition = torch.block_diag(*rotations)[:size, :size]
         return independent_copies(transition, identity, identity[::2].sum(0), variance)
 
-    def start(self, batch: Batch, variance: Tensor, attempt: int) -> None:
+    def initialize(self, batch: Batch, variance: Tensor, attempt: int) -> None:
         self._start_variance(variance / (10 * (self.harmonics or 1)))
 
     def extra_repr(self) -> str:
@@ -59,28 +60,32 @@ class Cycle(Component):
 
     Args:
         period: Where the period starts, in steps. By default, at the data's strongest one.
-        diffuse: Start as statsmodels does, and not from the stationary distribution. That
-            likelihood grows without bound as the damping goes to 0.
+        start: "stationary", or "diffuse" as in statsmodels. The latter's likelihood grows without
+            bound as the damping goes to 0.
 
     Attributes:
-        frequency: In cycles a step, between 0 and 0.5. `period` reads its inverse.
-        damping: The share of the amplitude that outlasts a step.
+        frequency: (), in cycles a step, between 0 and 0.5. `period` reads its inverse.
+        damping: (), the share of the amplitude that outlasts a step.
         variance: (dim,), of one step's disturbance.
     """
 
     frequency: Any
     damping: Any
 
-    def __init__(self, period: float | None = None, dim: int = 1, *, diffuse: bool = False) -> None:
+    def __init__(
+        self, period: float | None = None, dim: int = 1, *, start: str = "stationary"
+    ) -> None:
         super().__init__(2 * check_count("dim", dim), dim)
-        self.diffuse = diffuse
-        self.first_period = None if period is None else check_above("period", period, 2)
-        self.frequency = Interval(1 / (self.first_period or 10), 0.0, 0.5)
+        self.start = check_choice("start", start, ("stationary", "diffuse"))
+        self.diffuse = start == "diffuse"
+        self._first_period = None if period is None else check_above("period", period, 2)
+        self.frequency = Interval(1 / (self._first_period or 10), 0.0, 0.5)
         self.damping = Interval(0.9)
         self.variance = Positive(torch.ones(dim))
 
     @property
     def period(self) -> Tensor:
+        """(): the length of a cycle, in steps."""
         return 1 / self.frequency
 
     def block(self, batch: Batch) -> Block:
@@ -91,15 +96,15 @@ class Cycle(Component):
         stationary = identity / (decay * (1 + damping))
         return independent_copies(transition, identity, identity[0], self.variance, stationary)
 
-    def start(self, batch: Batch, variance: Tensor, attempt: int) -> None:
-        period = self.first_period or _strong_period(batch.y, attempt)
+    def initialize(self, batch: Batch, variance: Tensor, attempt: int) -> None:
+        period = self._first_period or _strong_period(batch.y, attempt)
         self.constrained("frequency").update(variance.new_tensor(1 / period))
         self.constrained("damping").update(variance.new_tensor(0.9))
         self._start_variance(variance)
 
 
 def _seasonal_size(period: float, harmonics: int | None) -> int:
-    if check_above("period", period, 0) < 2:
+    if check_above("period", period) < 2:
         raise ValueError(f"period must be at least 2 steps, got {period!r}.")
     if harmonics is None:
         if period != int(period):

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchssm import functional as F
 from torchssm._batch import Batch
 from torchssm._checks import check_count
+from torchssm.models._companion import companion
 from torchssm.models.structural._component import Block, Component, independent_copies
 from torchssm.parameters import Positive
 from torchssm.parameters._stationary import StationaryCoefficients
@@ -31,11 +32,11 @@ class AR(Component):
     def block(self, batch: Batch) -> Block:
         coefficients = self.coefficients
         identity = torch.ones_like(coefficients).diag()
-        transition, cov = torch.cat([coefficients[None], identity[:-1]]), identity[0].diag()
+        transition, cov = companion(coefficients[None]), identity[0].diag()
         stationary = F.stationary_cov(transition, cov)
         return independent_copies(transition, cov, identity[0], self.variance, stationary)
 
-    def start(self, batch: Batch, variance: Tensor, attempt: int) -> None:
+    def initialize(self, batch: Batch, variance: Tensor, attempt: int) -> None:
         # At 0, the part could not be told from the white noise.
         coefficients = torch.zeros_like(self.coefficients)
         coefficients[0] = (0.5, 0.9, -0.5)[attempt % 3]
@@ -67,6 +68,6 @@ class Regression(Component):
             return block
         return block._replace(transition_cov=self.variance.flatten().diag())
 
-    def start(self, batch: Batch, variance: Tensor, attempt: int) -> None:
+    def initialize(self, batch: Batch, variance: Tensor, attempt: int) -> None:
         sizes = cast(Tensor, batch.inputs)[batch.valid].square().mean(0)
         self._start_variance(variance / (10 * sizes.where(sizes > 0, 1.0)[:, None]))
