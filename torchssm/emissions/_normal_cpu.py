@@ -76,7 +76,7 @@ def _blocks(y: Tensor, factor: Tensor) -> list[slice]:
     rows, dim = y.shape
     most = max(1, _TABLE_ENTRIES // (max(len(factor), 8) * dim**2))  # States fill whole vectors.
     is_small = factor.ndim == 2 or min(rows, 2**dim) <= most
-    if is_small or len(_driver()._patterns(as_array(y))[1]) <= most:
+    if is_small or len(_driver().find_patterns(as_array(y))[1]) <= most:
         return [slice(None)]
     return [slice(start, start + most) for start in range(0, rows, most)]
 

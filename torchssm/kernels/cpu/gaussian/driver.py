@@ -14,7 +14,8 @@ from torchssm.kernels.cpu import threads as team
 from torchssm.kernels.cpu.gaussian import diagonal, full
 from torchssm.kernels.cpu.gaussian.lanes import WIDEST
 from torchssm.kernels.cpu.gaussian.patterns import number_patterns, orthogonalize
-from torchssm.kernels.cpu.simd import VECTOR_BYTES, lane_count
+from torchssm.kernels.cpu.memory import aligned
+from torchssm.kernels.cpu.simd import lane_count
 
 Array = Any
 _LANES = lane_count(np.float64)
@@ -57,7 +58,7 @@ class _Rows:
         if weights.shape != (len(self._y), self._states):
             raise ValueError(f"weights must have a row for each step, got shape {weights.shape}.")
         parts = self._threads if len(weights) >= 1000 else 1
-        sums = _aligned_zeros(parts, *shape, self._mean.shape[-1])
+        sums = aligned(np.zeros, parts, *shape, self._mean.shape[-1])
         slopes = np.zeros((len(weights) * wants_slopes, self._dim), self._y.dtype)
         self._run(self._kernels.moments, parts, weights, sums, slopes)
         return self._by_state(sums.sum(0)), slopes
@@ -91,8 +92,8 @@ class Full(_Rows):
         super().__init__(y, mean, factor, threads)
         if self._dim > WIDEST:
             raise ValueError(f"A full covariance may span {WIDEST} columns, got {self._dim}.")
-        index, masks = _patterns(y)
-        whitener, self._basis = _aligned_zeros(2, len(masks), *self._factor.shape)
+        index, masks = find_patterns(y)
+        whitener, self._basis = aligned(np.zeros, 2, len(masks), *self._factor.shape)
         neutral = math.exp(-_LOG_ROOT_TAU)  # the scale at which a coordinate adds nothing
         scales = np.full((len(masks), *self._mean.shape), neutral)
         orthogonalize(self._factor, masks, whitener, self._basis, scales)
@@ -113,7 +114,7 @@ class Full(_Rows):
         return NoiseMoments(weight.sum((1, 2, 3)), first.sum((1, 2)), second.sum(1), slopes)
 
 
-def _patterns(y: Array) -> tuple[Array, Array]:
+def find_patterns(y: Array) -> tuple[Array, Array]:
     """Return each row's pattern number, and each pattern's bit mask of missing coordinates."""
     most = min(len(y) + 1, 2 ** y.shape[1])
     index, masks = np.zeros(len(y), np.int32), np.zeros(most, np.int64)
@@ -126,15 +127,7 @@ def _patterns(y: Array) -> tuple[Array, Array]:
 def _in_lanes(values: Array) -> Array:
     """Move the states of (K, ...) last, and repeat the final one to fill whole vectors."""
     states = len(values)
-    table = _aligned_zeros(*values.shape[1:], states + -states % _LANES)
+    table = aligned(np.zeros, *values.shape[1:], states + -states % _LANES)
     table[..., :states] = values.transpose(*range(1, values.ndim), 0)
     table[..., states:] = table[..., states - 1 : states]
     return table
-
-
-def _aligned_zeros(*shape: int) -> Array:
-    """Return zeros in which no vector straddles two cache lines."""
-    size = math.prod(shape)
-    buffer = np.zeros(size + _LANES)
-    start = -buffer.ctypes.data % VECTOR_BYTES // 8
-    return buffer[start : start + size].reshape(shape)

@@ -1,6 +1,5 @@
 """Run the kernels over a batch: allocate, deal sequences to threads, and redo the hard ones."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,8 @@ from torchssm.kernels.cpu.hmm.pack_backward import expect_packs, pull_back_packs
 from torchssm.kernels.cpu.hmm.pack_forward import filter_packs
 from torchssm.kernels.cpu.hmm.panels import PACK
 from torchssm.kernels.cpu.hmm.rows import TILE, Array
-from torchssm.kernels.cpu.simd import VECTOR_BYTES, lane_count
+from torchssm.kernels.cpu.memory import aligned
+from torchssm.kernels.cpu.simd import lane_count
 
 # Operations that a step could have done while it waits for the one before it.
 _STEP_LATENCY = 200
@@ -143,22 +143,15 @@ class Batch:
     def _merge(self, pairs: Array) -> Array:
         return pairs.sum(0, keepdims=True) if len(pairs) > len(self.log_transition) else pairs
 
-    def _aligned(self, allocate: Any, *shape: int) -> Array:
-        """Return a new array whose vectors, in rows of whole ones, straddle no cache lines."""
-        count = math.prod(shape)
-        flat = allocate(count + lane_count(self.dtype), self.dtype)
-        skip = -flat.ctypes.data % VECTOR_BYTES // flat.itemsize
-        return flat[skip : skip + count].reshape(shape)
-
     def _scratch(self, matrices: int, tiles: int) -> Array:
         """Return zeros for each group: padded matrices, and tiles of rows."""
         # The spare rows also keep neighbouring groups off each other's cache lines.
         rows = matrices * self.width + tiles * TILE + 16
-        return self._aligned(np.zeros, self.groups, rows, self.width)
+        return aligned(np.zeros, self.groups, rows, self.width, dtype=self.dtype)
 
     def _output(self, count: int) -> Array:
-        shape = count, *self.shape[1:]
-        return self._aligned(np.empty, *shape) if self.packed else np.empty(shape, self.dtype)
+        shape, dtype = (count, *self.shape[1:]), self.dtype
+        return aligned(np.empty, *shape, dtype=dtype) if self.packed else np.empty(shape, dtype)
 
     def _spans(self) -> Array:
         """Return room for each group's spans of a matrix and of its transpose."""

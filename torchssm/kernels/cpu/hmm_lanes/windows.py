@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torchssm.kernels.cpu import threads
 from torchssm.kernels.cpu.hmm_lanes.intrinsics import MAX_STATES
 from torchssm.kernels.cpu.hmm_lanes.sweeps import SEAMS, TILE, scratch_rows, sweep_windows
+from torchssm.kernels.cpu.memory import aligned
 from torchssm.kernels.cpu.simd import VECTOR_BYTES, lane_count
 
 _OVERLAPS = (3 * TILE, 24 * TILE)  # for each attempt in float32; twice as long in float64
@@ -113,10 +114,8 @@ def _sweep(
     """Return each window's score, and its pair sums followed by its seams."""
     size, dtype, (groups, overlap, span) = probs.shape[2], probs.dtype, plan
     scores, records = np.empty(len(owners)), np.empty((len(owners), (size + SEAMS) * size), dtype)
-    lanes, rows = lane_count(dtype), scratch_rows(size, span)
-    flat = np.empty((groups * rows * size + 1) * lanes, dtype)
-    skip = -flat.ctypes.data % VECTOR_BYTES // flat.itemsize
-    scratch = flat[skip : skip - lanes].reshape(groups, rows, size * lanes)
+    rows, row = scratch_rows(size, span), size * lane_count(dtype)
+    scratch = aligned(np.empty, groups, rows, row, dtype=dtype)
     arrays = scratch, *potentials, owners, starts, overlap, span, scores, records, probs
     threads.run(sweep_windows, groups, *arrays, threads=groups, work=1e12)
     return scores, records.reshape(len(owners), -1, size)

@@ -1,8 +1,6 @@
 """Kalman recursions on NumPy arrays: padding, memory and threads around the kernels."""
 
 from collections.abc import Sequence
-from ctypes import addressof, c_char
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +9,8 @@ from torchssm.kernels.cpu.kalman import kernels, sized_kernels
 from torchssm.kernels.cpu.kalman.conditioning import SHARP
 from torchssm.kernels.cpu.kalman.intrinsics import WIDTH, padded_size
 from torchssm.kernels.cpu.kalman.records import Array, Indices, Moments, Parts, Problem
+from torchssm.kernels.cpu.memory import aligned
 
-_CACHE_LINE = 64
 # What the calls of one step cost, in arithmetic operations, however small the matrices.
 _STEP_OVERHEAD = 200
 # The fewest steps and operations, and the largest size, that get kernels of their own.
@@ -179,20 +177,18 @@ def _padded_seeds(problem: Problem, seeds: Moments, first: int, stop: int) -> Mo
     return out
 
 
-def _memory(problem: Problem, num_sequences: int) -> tuple[Any, Array]:
+def _memory(problem: Problem, num_sequences: int) -> tuple[Indices, Array]:
     return _allocate(problem, kernels.memory_needed(problem, num_sequences))
 
 
-def _sized_memory(problem: Problem) -> tuple[Any, Array]:
+def _sized_memory(problem: Problem) -> tuple[Indices, Array]:
     (_, steps, m), n = problem.parts.y.shape, problem.parts.transition.shape[2]
     return _allocate(problem, sized_kernels.memory_needed(steps, n, m))
 
 
-def _allocate(problem: Problem, size: int) -> tuple[Any, Array]:
+def _allocate(problem: Problem, size: int) -> tuple[Indices, Array]:
     """Return a thread's memory. A steady state leaves most of its pages untouched."""
-    free = np.empty(size + _CACHE_LINE)
-    skipped = -addressof(c_char.from_buffer(free.data)) % _CACHE_LINE // free.itemsize
-    return np.empty((2, problem.parts.y.shape[1]), np.int64), free[skipped:]
+    return np.empty((2, problem.parts.y.shape[1]), np.int64), aligned(np.empty, size)
 
 
 def _work(problem: Problem) -> float:
