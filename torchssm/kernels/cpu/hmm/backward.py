@@ -1,6 +1,6 @@
 """The scaled backward recursion: smoothing, and the adjoint of the filter."""
 
-from torchssm.kernels.cpu.hmm.compact import helper, inline, kernel
+from torchssm.kernels.cpu.compact import helper, inline, kernel
 from torchssm.kernels.cpu.hmm.rows import (
     TILE,
     Array,

@@ -7,7 +7,7 @@ from math import inf, log, nan
 
 import numpy as np
 
-from torchssm.kernels.cpu.hmm.compact import helper, inline, kernel
+from torchssm.kernels.cpu.compact import helper, inline, kernel
 from torchssm.kernels.cpu.hmm.links import (
     LANES,
     Links,

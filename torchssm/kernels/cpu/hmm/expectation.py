@@ -1,6 +1,6 @@
 """The forward half of the smoother's adjoint, in scaled arithmetic."""
 
-from torchssm.kernels.cpu.hmm.compact import helper, inline, kernel
+from torchssm.kernels.cpu.compact import helper, inline, kernel
 from torchssm.kernels.cpu.hmm.rows import (
     TILE,
     Array,

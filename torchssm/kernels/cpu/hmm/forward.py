@@ -2,7 +2,7 @@
 
 from math import inf, log, nan
 
-from torchssm.kernels.cpu.hmm.compact import helper, inline, kernel
+from torchssm.kernels.cpu.compact import helper, inline, kernel
 from torchssm.kernels.cpu.hmm.rows import (
     TILE,
     Array,

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 
 from torchssm.kernels.cpu import simd
-from torchssm.kernels.cpu.hmm.compact import helper, inline
+from torchssm.kernels.cpu.compact import helper, inline
 from torchssm.kernels.cpu.hmm.rows import Array, Pointer
 from torchssm.kernels.cpu.numerics import exp
 from torchssm.kernels.cpu.simd import load, maximum, pointer, select, splat, store

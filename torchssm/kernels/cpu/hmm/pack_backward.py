@@ -1,6 +1,6 @@
 """The scaled backward recursion and the smoother's adjoint, for packs that share one matrix."""
 
-from torchssm.kernels.cpu.hmm.compact import inline, kernel
+from torchssm.kernels.cpu.compact import inline, kernel
 from torchssm.kernels.cpu.hmm.expectation import settle, weigh
 from torchssm.kernels.cpu.hmm.panels import (
     PACK,

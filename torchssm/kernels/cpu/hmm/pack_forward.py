@@ -2,7 +2,7 @@
 
 from math import inf, log, nan
 
-from torchssm.kernels.cpu.hmm.compact import inline, kernel
+from torchssm.kernels.cpu.compact import inline, kernel
 from torchssm.kernels.cpu.hmm.forward import add_initial, bound_loss, center
 from torchssm.kernels.cpu.hmm.panels import PACK, cut_panels, multiply_pack
 from torchssm.kernels.cpu.hmm.rows import Array, Pointer, clear, exponentiate, put

@@ -4,7 +4,7 @@ A panel is two vectors' worth of a matrix's columns. Its span is the range of ro
 it holds only zeros, so a banded matrix costs in proportion to its band.
 """
 
-from torchssm.kernels.cpu.hmm.compact import helper, inline
+from torchssm.kernels.cpu.compact import helper, inline
 from torchssm.kernels.cpu.hmm.rows import Pointer, Vector
 from torchssm.kernels.cpu.simd import (
     any_lane,

@@ -4,7 +4,7 @@ from math import exp, inf, nan
 
 import numpy as np
 
-from torchssm.kernels.cpu.hmm.compact import helper, inline, kernel
+from torchssm.kernels.cpu.compact import helper, inline, kernel
 from torchssm.kernels.cpu.hmm.exact import log_filter
 from torchssm.kernels.cpu.hmm.panels import find_spans
 from torchssm.kernels.cpu.hmm.rows import (

@@ -7,7 +7,7 @@ of vectors, and scratch matrices have `width` such rows.
 from math import inf
 from typing import Any
 
-from torchssm.kernels.cpu.hmm.compact import helper, inline
+from torchssm.kernels.cpu.compact import helper, inline
 from torchssm.kernels.cpu.numerics import exp, negligible
 from torchssm.kernels.cpu.simd import (
     fma,

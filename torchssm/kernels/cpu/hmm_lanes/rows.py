@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchssm.kernels.cpu.hmm.compact import helper, inline
+from torchssm.kernels.cpu.compact import helper, inline
 from torchssm.kernels.cpu.hmm_lanes.intrinsics import combine_rows, read_square, write_square
 from torchssm.kernels.cpu.simd import lanes, load, maximum, pointer, store
 

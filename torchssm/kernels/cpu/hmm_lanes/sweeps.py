@@ -12,12 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchssm.kernels.cpu.hmm.compact import helper, kernel
-from torchssm.kernels.cpu.hmm_lanes.intrinsics import (
-    accumulate,
-    exponent,
-    mantissa,
-)
+from torchssm.kernels.cpu.compact import helper, kernel
+from torchssm.kernels.cpu.hmm_lanes.intrinsics import accumulate, exponent, mantissa
 from torchssm.kernels.cpu.hmm_lanes.rows import (
     Pointer,
     center,

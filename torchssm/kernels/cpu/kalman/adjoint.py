@@ -5,8 +5,8 @@ them. `x_grad` is the gradient with respect to `x`. Gradients of covariances are
 where a product needs it.
 """
 
-from torchssm.kernels.cpu.jit import helper
 from torchssm.kernels.cpu.kalman.backward import absorb
+from torchssm.kernels.cpu.kalman.decorators import compact_helper
 from torchssm.kernels.cpu.kalman.intrinsics import (
     accumulate,
     add,
@@ -14,7 +14,6 @@ from torchssm.kernels.cpu.kalman.intrinsics import (
     assign,
     clear,
     entry,
-    keep_loops_plain,
     multiply,
     take,
 )
@@ -22,7 +21,7 @@ from torchssm.kernels.cpu.kalman.matrices import set_identity, symmetrize, trans
 from torchssm.kernels.cpu.kalman.records import Array, Moments, Parts, Problem, Tape
 
 
-@helper
+@compact_helper
 def record_backward(
     problem: Problem,
     sequence: int,
@@ -33,7 +32,6 @@ def record_backward(
     free: Array,
 ) -> None:
     """Keep every step's score and information, and zeros after the last."""
-    keep_loops_plain()
     parts = problem.parts
     length, n, m = len(whitened), parts.transition.shape[2], parts.y.shape[2]
     product, free = take(free, (n, n))
@@ -58,7 +56,7 @@ def record_backward(
         absorb(informations[t], later, design, tape.gain[start], tape.whitener[start], free)
 
 
-@helper
+@compact_helper
 def reverse_smoother(
     problem: Problem,
     sequence: int,
@@ -76,7 +74,6 @@ def reverse_smoother(
     Those of filtered moments replace `seeds`; those of predicted ones replace `scores` and
     `informations`.
     """
-    keep_loops_plain()
     parts = problem.parts
     length, n, m = len(means), parts.transition.shape[2], parts.y.shape[2]
     square, free = take(free, (11, n, n))
@@ -185,7 +182,7 @@ def reverse_smoother(
         symmetrize(information_grad)
 
 
-@helper
+@compact_helper
 def reverse_filter(
     problem: Problem,
     sequence: int,
@@ -199,7 +196,6 @@ def reverse_filter(
     free: Array,
 ) -> None:
     """Add to `grads` what flows from filtered moments (`seeds`) and predicted ones (the others)."""
-    keep_loops_plain()
     parts = problem.parts
     length, n, m = len(means), parts.transition.shape[2], parts.y.shape[2]
     product, free = take(free, (n, n))

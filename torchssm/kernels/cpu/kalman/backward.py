@@ -5,7 +5,7 @@ respect to a step's predicted mean. The prefix `later_` takes them with respect 
 mean, so that they count later steps only.
 """
 
-from torchssm.kernels.cpu.jit import helper
+from torchssm.kernels.cpu.kalman.decorators import compact_helper
 from torchssm.kernels.cpu.kalman.intrinsics import (
     accumulate,
     add,
@@ -13,19 +13,14 @@ from torchssm.kernels.cpu.kalman.intrinsics import (
     assign,
     clear,
     entry,
-    keep_loops_plain,
     multiply,
     take,
 )
-from torchssm.kernels.cpu.kalman.matrices import (
-    has_converged,
-    symmetrize,
-    transpose,
-)
+from torchssm.kernels.cpu.kalman.matrices import has_converged, symmetrize, transpose
 from torchssm.kernels.cpu.kalman.records import Array, Parts, Problem, Tape
 
 
-@helper
+@compact_helper
 def smooth_means(
     problem: Problem,
     first: int,
@@ -37,7 +32,6 @@ def smooth_means(
     free: Array,
 ) -> None:
     """Smooth `means` in place. Unless `weights` is empty, add the data's terms to `grads`."""
-    keep_loops_plain()
     parts = problem.parts
     length, rows = len(means), means.shape[1]
     n, m = parts.transition.shape[2], parts.y.shape[2]
@@ -90,12 +84,11 @@ def smooth_means(
                 accumulate(entry(grads.initial_cov, first, 0), 0.5, weighted_score.T, score)
 
 
-@helper
+@compact_helper
 def absorb(
     information: Array, later: Array, design: Array, gain: Array, whitener: Array, free: Array
 ) -> None:
     """Add a step's observation to the `later` information."""
-    keep_loops_plain()
     m, n = len(design), len(later)
     product, free = take(free, (m, n))
     rest, free = take(free, (m, n))
@@ -109,12 +102,11 @@ def absorb(
     symmetrize(information)
 
 
-@helper
+@compact_helper
 def add_covariance_gradients(
     problem: Problem, first: int, tape: Tape, weight: float, grads: Parts, free: Array
 ) -> None:
     """Add the terms of `grads` that a group shares; `weight` is the sum over its sequences."""
-    keep_loops_plain()
     parts = problem.parts
     n, m = parts.transition.shape[2], parts.y.shape[2]
     information, free = take(free, (n, n))

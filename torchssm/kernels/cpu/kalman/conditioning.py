@@ -2,7 +2,7 @@
 
 import math
 
-from torchssm.kernels.cpu.jit import helper
+from torchssm.kernels.cpu.kalman.decorators import compact_helper
 from torchssm.kernels.cpu.kalman.intrinsics import (
     accumulate,
     add,
@@ -10,7 +10,6 @@ from torchssm.kernels.cpu.kalman.intrinsics import (
     assign,
     clear,
     dot,
-    keep_loops_plain,
     multiply,
     take,
 )
@@ -29,7 +28,7 @@ MISSING = -1.0
 SHARP = 1e4
 
 
-@helper
+@compact_helper
 def decorrelate(
     mixing: Array, variances: Array, noise_cov: Array, values: Array, epsilon: float, free: Array
 ) -> bool:
@@ -37,7 +36,6 @@ def decorrelate(
 
     The variance is `MISSING` where `values` is NaN.
     """
-    keep_loops_plain()
     size = len(noise_cov)
     rest, free = take(free, (size, size))
     assign(rest, 1.0, noise_cov)
@@ -59,19 +57,17 @@ def decorrelate(
     return noiseless
 
 
-@helper
+@compact_helper
 def start_tracking(error: Array, cov: Array, epsilon: float) -> None:
     """Start `error`, a matrix that estimates how much rounding `cov` holds in each direction."""
-    keep_loops_plain()
     clear(error)
     for i in range(len(cov)):
         error[i, i] = epsilon * abs(cov[i, i])
 
 
-@helper
+@compact_helper
 def _track_update(error: Array, cov: Array, row: Array, gain: Array, free: Array) -> None:
     """Carry `error` through an update, and add the update's own rounding."""
-    keep_loops_plain()
     product, free = take(free, (len(cov),))
     multiply(product, row, error)
     accumulate(error, -1.0, product, gain)
@@ -86,7 +82,7 @@ def _track_update(error: Array, cov: Array, row: Array, gain: Array, free: Array
         error[i, i] += EPSILON * before * (after + EPSILON * before)
 
 
-@helper
+@compact_helper
 def condition(
     cov: Array,
     error: Array,
@@ -105,7 +101,6 @@ def condition(
     Fills the (n, m) `gain`, `whitener` and `constraints`. Returns the log-density of a zero
     innovation, and the number of constraints. A noiseless coordinate needs `tracking`.
     """
-    keep_loops_plain()
     n = len(cov)
     row, free = take(free, (n,))
     product, free = take(free, (n,))

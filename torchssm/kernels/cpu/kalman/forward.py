@@ -2,8 +2,8 @@
 
 import math
 
-from torchssm.kernels.cpu.jit import helper
 from torchssm.kernels.cpu.kalman.conditioning import condition, decorrelate, start_tracking
+from torchssm.kernels.cpu.kalman.decorators import compact_helper
 from torchssm.kernels.cpu.kalman.intrinsics import (
     accumulate,
     add_product,
@@ -11,7 +11,6 @@ from torchssm.kernels.cpu.kalman.intrinsics import (
     clear,
     dot,
     entry,
-    keep_loops_plain,
     multiply,
     take,
 )
@@ -28,10 +27,9 @@ from torchssm.kernels.cpu.kalman.records import Array, Problem, Tape
 _SPREAD_SHARE = 1e3 * math.sqrt(EPSILON)
 
 
-@helper
+@compact_helper
 def filter_covariances(problem: Problem, sequence: int, tape: Tape, free: Array) -> float:
     """Fill `tape`; return the log-likelihood that innovations of zero would have."""
-    keep_loops_plain()
     parts, epsilon = problem.parts, problem.epsilon
     n, m = parts.transition.shape[2], parts.y.shape[2]
     predicted, free = take(free, (n, n))
@@ -88,7 +86,7 @@ def filter_covariances(problem: Problem, sequence: int, tape: Tape, free: Array)
     return total
 
 
-@helper
+@compact_helper
 def filter_means(
     problem: Problem,
     first: int,
@@ -103,7 +101,6 @@ def filter_means(
     Fills `means` (length, rows, n) and the `whitened` innovations (length, rows, m), and adds what
     these contribute to the log-likelihood to `scores` (B,).
     """
-    keep_loops_plain()
     parts = problem.parts
     length, rows, m = len(means), means.shape[1], parts.y.shape[2]
     innovations, free = take(free, (rows, m))
@@ -140,7 +137,7 @@ def filter_means(
         scores[first + row] -= 0.5 * squares
 
 
-@helper
+@compact_helper
 def meets_constraints(
     problem: Problem, sequence: int, tape: Tape, means: Array, free: Array
 ) -> bool:
@@ -149,7 +146,6 @@ def meets_constraints(
     A mean that should be zero holds the rounding of the terms that it came from, however long ago,
     so the yardstick is the largest of those.
     """
-    keep_loops_plain()
     parts = problem.parts
     n, m = parts.transition.shape[2], parts.y.shape[2]
     predicted, free = take(free, (n,))
@@ -183,9 +179,8 @@ def meets_constraints(
     return True
 
 
-@helper
+@compact_helper
 def _absolute_dot(left: Array, right: Array) -> float:
-    keep_loops_plain()
     total = 0.0
     for i in range(len(left)):
         total += abs(left[i] * right[i])

@@ -301,13 +301,3 @@ def entry(typing: Any, operand: Any, sequence: Any, step: Any) -> Any:
         return _view(context, builder, builder.gep(data, [offset]), shape[2:])[0]
 
     return operand.copy(ndim=operand.ndim - 2)(operand, types.intp, types.intp), emit
-
-
-@intrinsic
-def keep_loops_plain(typing: Any) -> Any:
-    """Stop LLVM from unrolling the caller's loops, which are too short to repay it."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.function.attributes.add("optsize")
-
-    return types.void(), emit

@@ -1,17 +1,13 @@
 """The compiled entry points. Each takes a range of sequences and the memory to work in."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-from torchssm.kernels.cpu.jit import helper, inline, kernel
+from torchssm.kernels.cpu.jit import helper, inline
 from torchssm.kernels.cpu.kalman.adjoint import record_backward, reverse_filter, reverse_smoother
-from torchssm.kernels.cpu.kalman.backward import (
-    add_covariance_gradients,
-    smooth_means,
-)
+from torchssm.kernels.cpu.kalman.backward import add_covariance_gradients, smooth_means
+from torchssm.kernels.cpu.kalman.decorators import borrowing_kernel, compact_helper, compact_kernel
 from torchssm.kernels.cpu.kalman.forward import filter_covariances, filter_means, meets_constraints
-from torchssm.kernels.cpu.kalman.intrinsics import clear, keep_loops_plain, padded_size, take
+from torchssm.kernels.cpu.kalman.intrinsics import clear, padded_size, take
 from torchssm.kernels.cpu.kalman.matrices import unpad
 from torchssm.kernels.cpu.kalman.records import Array, Indices, Moments, Parts, Problem, Tape
 from torchssm.kernels.cpu.kalman.smoothing import mend_covariances, smooth_covariances
@@ -34,17 +30,9 @@ def memory_needed(problem: Problem, num_sequences: int) -> int:
     return (steps + 1) * (tape + means + adjoint) + scratch
 
 
-def borrowing_kernel(function: Callable[..., Any]) -> Any:
-    """Compile without reference counts, which cost each view two atomic operations."""
-    dispatcher = kernel(function)
-    dispatcher.targetoptions["_nrt"] = False
-    return dispatcher
-
-
-@helper
+@compact_helper
 def _group_stop(problem: Problem, first: int, stop: int) -> int:
     """Return the end of the sequences from `first` on that have the same covariances."""
-    keep_loops_plain()
     parts, length = problem.parts, problem.lengths[first]
     systems = len(parts.initial_cov) * len(parts.transition) * len(parts.transition_cov)
     if systems * len(parts.observation) * len(parts.observation_cov) > 1:
@@ -79,7 +67,7 @@ def _repeat(results: Array, first: int, stop: int) -> None:
             target[i] = source[i]
 
 
-@borrowing_kernel
+@compact_kernel
 def infer(
     first: int,
     stop: int,
@@ -95,7 +83,6 @@ def infer(
 
     Returns whether a coordinate had no variance, which calls for `rule_out`.
     """
-    keep_loops_plain()
     n, m = problem.parts.transition.shape[2], problem.parts.y.shape[2]
     tape, free = _take_tape(problem, indices, free)
     constrained = False
@@ -172,7 +159,7 @@ def mend(
         first = end
 
 
-@borrowing_kernel
+@compact_kernel
 def likelihood_gradient(
     first: int,
     stop: int,
@@ -184,7 +171,6 @@ def likelihood_gradient(
     weights: Array,
 ) -> None:
     """Add the gradient of the weighted sum of log-likelihoods to `grads`."""
-    keep_loops_plain()
     n, m = problem.parts.transition.shape[2], problem.parts.y.shape[2]
     tape, free = _take_tape(problem, indices, free)
     wanted = len(grads.initial_cov) + len(grads.transition) + len(grads.transition_cov)
@@ -206,7 +192,7 @@ def likelihood_gradient(
         first = end
 
 
-@borrowing_kernel
+@compact_kernel
 def moment_gradient(
     first: int,
     stop: int,
@@ -219,7 +205,6 @@ def moment_gradient(
     seeds: Moments,
 ) -> None:
     """Add the gradient that flows from the padded `seeds`, which it overwrites, to `grads`."""
-    keep_loops_plain()
     n, m = problem.parts.transition.shape[2], problem.parts.y.shape[2]
     tape, free = _take_tape(problem, indices, free)
     while first < stop:

@@ -2,8 +2,8 @@
 
 import math
 
-from torchssm.kernels.cpu.jit import helper
-from torchssm.kernels.cpu.kalman.intrinsics import clear, keep_loops_plain
+from torchssm.kernels.cpu.kalman.decorators import compact_helper
+from torchssm.kernels.cpu.kalman.intrinsics import clear
 from torchssm.kernels.cpu.kalman.records import Array
 
 EPSILON = 2.0**-52
@@ -11,49 +11,43 @@ EPSILON = 2.0**-52
 MARGIN = 8.0
 
 
-@helper
+@compact_helper
 def transpose(out: Array, matrix: Array) -> None:
-    keep_loops_plain()
     for i in range(len(out)):
         for j in range(out.shape[1]):
             out[i, j] = matrix[j, i] if j < len(matrix) else 0.0
 
 
-@helper
+@compact_helper
 def symmetrize(matrix: Array) -> None:
-    keep_loops_plain()
     for i in range(len(matrix)):
         for j in range(i):
             matrix[i, j] = matrix[j, i] = 0.5 * (matrix[i, j] + matrix[j, i])
 
 
-@helper
+@compact_helper
 def set_identity(out: Array) -> None:
-    keep_loops_plain()
     clear(out)
     for i in range(len(out)):
         out[i, i] = 1.0
 
 
-@helper
+@compact_helper
 def clear_coordinate(matrix: Array, index: int) -> None:
-    keep_loops_plain()
     for i in range(len(matrix)):
         matrix[i, index] = matrix[index, i] = 0.0
 
 
-@helper
+@compact_helper
 def unpad(out: Array, matrix: Array) -> None:
-    keep_loops_plain()
     for i in range(len(out)):
         for j in range(out.shape[1]):
             out[i, j] = matrix[i, j]
 
 
-@helper
+@compact_helper
 def reach(weights: Array, cov: Array) -> float:
     """Return the standard deviation that `weights @ x` would have if nothing cancelled."""
-    keep_loops_plain()
     total = 0.0
     for i in range(len(cov)):
         if weights[i] != 0.0:
@@ -61,10 +55,9 @@ def reach(weights: Array, cov: Array) -> float:
     return total
 
 
-@helper
+@compact_helper
 def has_converged(cov: Array, previous: Array) -> bool:
     """Tell whether two covariances agree to rounding, each entry in its own units."""
-    keep_loops_plain()
     for i in range(len(cov)):
         for j in range(i + 1):
             change = (cov[i, j] - previous[i, j]) / (MARGIN * EPSILON)

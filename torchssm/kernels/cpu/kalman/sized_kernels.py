@@ -7,8 +7,8 @@ its system is ill-conditioned, or else the end of the range.
 import math
 
 from torchssm.kernels.cpu.jit import helper, inline
+from torchssm.kernels.cpu.kalman.decorators import borrowing_kernel
 from torchssm.kernels.cpu.kalman.intrinsics import padded_size, take
-from torchssm.kernels.cpu.kalman.kernels import borrowing_kernel
 from torchssm.kernels.cpu.kalman.records import Array, Indices, Moments, Parts, Problem
 from torchssm.kernels.cpu.kalman.sized_adjoint import (
     Seeds,

@@ -1,15 +1,14 @@
 """Smoothed covariances: by the backward recursion, then by regression where that lost digits."""
 
-from torchssm.kernels.cpu.jit import helper
 from torchssm.kernels.cpu.kalman.backward import absorb
 from torchssm.kernels.cpu.kalman.conditioning import condition, decorrelate, start_tracking
+from torchssm.kernels.cpu.kalman.decorators import compact_helper
 from torchssm.kernels.cpu.kalman.intrinsics import (
     accumulate,
     add_product,
     assign,
     clear,
     entry,
-    keep_loops_plain,
     multiply,
     take,
 )
@@ -30,10 +29,9 @@ CANCELLATION = 1e4
 _ROUNDING = 1e3 * EPSILON
 
 
-@helper
+@compact_helper
 def _doubt(cov: Array, smoothed: Array, pushed: Array, information: Array, largest: Array) -> float:
     """Return 0, or if digits cancelled, a bound on the error of `smoothed` relative to `cov`."""
-    keep_loops_plain()
     cancelled, amplification = False, 1.0
     for i in range(len(cov)):
         largest[i, i] = max(largest[i, i], information[i, i])
@@ -46,12 +44,11 @@ def _doubt(cov: Array, smoothed: Array, pushed: Array, information: Array, large
     return _ROUNDING * amplification
 
 
-@helper
+@compact_helper
 def smooth_covariances(
     problem: Problem, first: int, tape: Tape, out: Moments, doubts: Array, free: Array
 ) -> None:
     """Write one sequence's covariances and cross-covariances, and `_doubt` about each (T,)."""
-    keep_loops_plain()
     parts = problem.parts
     n = parts.transition.shape[2]
     square, free = take(free, (9, n, n))
@@ -89,7 +86,7 @@ def smooth_covariances(
             doubts[t] = doubt
 
 
-@helper
+@compact_helper
 def mend_covariances(
     problem: Problem, first: int, tape: Tape, out: Moments, doubts: Array, free: Array
 ) -> None:
@@ -98,7 +95,6 @@ def mend_covariances(
     That form can amplify errors when a direction has no noise, so its result stands only if it lies
     within the doubt about the first.
     """
-    keep_loops_plain()
     parts, epsilon = problem.parts, problem.epsilon
     n = parts.transition.shape[2]
     square, free = take(free, (8, n, n))

@@ -1,7 +1,7 @@
 """The kernel decorators, with LLVM told to keep code small.
 
-These loops are vectorised by hand and mostly run once or twice. Left to itself, LLVM would unroll
-and vectorise them again, which takes long to compile and runs no faster.
+They suit loops that are vectorised by hand, or that mostly run once or twice. Left to itself, LLVM
+would unroll and vectorise those, which takes long to compile and runs no faster.
 """
 
 from functools import partial
