@@ -2,7 +2,8 @@ import numba
 import numpy as np
 import pytest
 
-from torchssm.kernels.cpu.kalman.intrinsics import accumulate, multiply, padded_size
+from torchssm.kernels.cpu.kalman.intrinsics import accumulate, multiply
+from torchssm.kernels.cpu.kalman.layout import padded_size
 
 
 @numba.njit

@@ -1,8 +1,7 @@
 """Gradients through filtered and smoothed moments: the recursions run in reverse, step by step.
 
-These passes are long because each is one chain of matrix products; docs/kernels-kalman.md derives
-them. `x_grad` is the gradient with respect to `x`. Gradients of covariances are symmetrised only
-where a product needs it.
+`x_grad` is the gradient with respect to `x`. Gradients of covariances are symmetrised only where a
+product needs it.
 """
 
 from torchssm.kernels.cpu.kalman.backward import absorb
@@ -13,10 +12,9 @@ from torchssm.kernels.cpu.kalman.intrinsics import (
     add_product,
     assign,
     clear,
-    entry,
     multiply,
-    take,
 )
+from torchssm.kernels.cpu.kalman.layout import entry, take
 from torchssm.kernels.cpu.kalman.matrices import set_identity, symmetrize, transpose
 from torchssm.kernels.cpu.kalman.records import Array, Moments, Parts, Problem, Tape
 

@@ -12,10 +12,9 @@ from torchssm.kernels.cpu.kalman.intrinsics import (
     add_product,
     assign,
     clear,
-    entry,
     multiply,
-    take,
 )
+from torchssm.kernels.cpu.kalman.layout import entry, take
 from torchssm.kernels.cpu.kalman.matrices import has_converged, symmetrize, transpose
 from torchssm.kernels.cpu.kalman.records import Array, Parts, Problem, Tape
 

@@ -11,8 +11,8 @@ from torchssm.kernels.cpu.kalman.intrinsics import (
     clear,
     dot,
     multiply,
-    take,
 )
+from torchssm.kernels.cpu.kalman.layout import take
 from torchssm.kernels.cpu.kalman.matrices import (
     EPSILON,
     MARGIN,

@@ -7,7 +7,7 @@ import numpy as np
 from torchssm.kernels.cpu import threads
 from torchssm.kernels.cpu.kalman import kernels, sized_kernels
 from torchssm.kernels.cpu.kalman.conditioning import SHARP
-from torchssm.kernels.cpu.kalman.intrinsics import WIDTH, padded_size
+from torchssm.kernels.cpu.kalman.layout import WIDTH, padded_size
 from torchssm.kernels.cpu.kalman.records import Array, Indices, Moments, Parts, Problem
 from torchssm.kernels.cpu.memory import aligned
 

@@ -10,10 +10,9 @@ from torchssm.kernels.cpu.kalman.intrinsics import (
     assign,
     clear,
     dot,
-    entry,
     multiply,
-    take,
 )
+from torchssm.kernels.cpu.kalman.layout import entry, take
 from torchssm.kernels.cpu.kalman.matrices import (
     EPSILON,
     has_converged,

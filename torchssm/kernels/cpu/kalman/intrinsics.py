@@ -1,8 +1,8 @@
-"""Vectorised products and views of small matrices whose sizes are known only at run time.
+"""Vectorised arithmetic on small matrices whose sizes are known only at run time.
 
-Arrays are C-contiguous float64, with rows padded by zeros to a multiple of `WIDTH`. Only the left
-factor of a product may be a transposed view. The code is emitted as LLVM IR, which costs a fraction
-of what Numba takes to compile the same loops, and passes pointers instead of whole arrays.
+Arrays are padded as `layout` describes. Only the left factor of a product may be a transposed view.
+The code is emitted as LLVM IR, which costs a fraction of what Numba takes to compile the same
+loops, and passes pointers instead of whole arrays.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,26 +10,17 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 
-WIDTH = 4
+from torchssm.kernels.cpu.kalman.layout import DOUBLE, INDEX, WIDTH, unpack
+from torchssm.kernels.cpu.simd import intrinsic
 
-# Untyped, because callers do not pass an intrinsic's first argument.
-intrinsic: Callable[[Any], Any] = extending.intrinsic
-
-_INDEX = ir.IntType(64)
-_DOUBLE = ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, WIDTH)
+_VECTOR = ir.VectorType(DOUBLE, WIDTH)
 _FUSED = ("contract",)
 # Eight accumulators hide the latency of a multiply-add and fit in sixteen registers.
 _TILE_ROWS = (4, 2, 1)
 _TILE_VECTORS = (2, 1)
-
-
-def padded_size(size: int) -> int:
-    """Round up to whole vectors."""
-    return -(-size // WIDTH) * WIDTH
 
 
 def _vector_at(builder: Any, data: Any, offset: Any) -> Any:
@@ -52,10 +43,10 @@ def _multiply_add(builder: Any, left: Any, right: Any, base: Any) -> Any:
 @contextmanager
 def _blocks(builder: Any, cursor: Any, stop: Any, size: int) -> Iterator[Any]:
     """Loop while a whole block fits before `stop`, leaving `cursor` at the remainder."""
-    last = builder.sub(stop, _INDEX(size - 1))
-    with cgutils.for_range_slice(builder, builder.load(cursor), last, _INDEX(size)) as (start, _):
+    last = builder.sub(stop, INDEX(size - 1))
+    with cgutils.for_range_slice(builder, builder.load(cursor), last, INDEX(size)) as (start, _):
         yield start
-        builder.store(builder.add(start, _INDEX(size)), cursor)
+        builder.store(builder.add(start, INDEX(size)), cursor)
 
 
 class _Product(NamedTuple):
@@ -101,29 +92,29 @@ def _emit_tile(builder: Any, product: _Product, rows: list[Any], columns: list[A
 
 
 def _emit_tiled(builder: Any, product: _Product) -> None:
-    row_cursor = cgutils.alloca_once_value(builder, _INDEX(0))
+    row_cursor = cgutils.alloca_once_value(builder, INDEX(0))
     for height in _TILE_ROWS:
         with _blocks(builder, row_cursor, product.num_rows, height) as top:
-            rows = [builder.add(top, _INDEX(i)) for i in range(height)]
-            column_cursor = cgutils.alloca_once_value(builder, _INDEX(0))
+            rows = [builder.add(top, INDEX(i)) for i in range(height)]
+            column_cursor = cgutils.alloca_once_value(builder, INDEX(0))
             for breadth in _TILE_VECTORS:
                 with _blocks(builder, column_cursor, product.width, breadth * WIDTH) as first:
-                    columns = [builder.add(first, _INDEX(i * WIDTH)) for i in range(breadth)]
+                    columns = [builder.add(first, INDEX(i * WIDTH)) for i in range(breadth)]
                     _emit_tile(builder, product, rows, columns)
 
 
 def _emit_any_size(builder: Any, product: _Product) -> None:
     """Keep a right factor of a few single vectors in registers; tile any other."""
-    with builder.if_then(builder.icmp_signed("==", product.width, _INDEX(WIDTH))):
+    with builder.if_then(builder.icmp_signed("==", product.width, INDEX(WIDTH))):
         for inner in range(1, WIDTH + 1):
-            with builder.if_then(builder.icmp_signed("==", product.inner, _INDEX(inner))):
-                vectors = [_load(builder, product.right, _INDEX(i * WIDTH)) for i in range(inner)]
+            with builder.if_then(builder.icmp_signed("==", product.inner, INDEX(inner))):
+                vectors = [_load(builder, product.right, INDEX(i * WIDTH)) for i in range(inner)]
                 with cgutils.for_range(builder, product.num_rows) as loop:
                     total = _VECTOR([-0.0] * WIDTH)
                     for i, vector in enumerate(vectors):
-                        factor = product.factor(builder, loop.index, _INDEX(i))
+                        factor = product.factor(builder, loop.index, INDEX(i))
                         total = _multiply_add(builder, factor, vector, total)
-                    product.store(builder, total, builder.mul(loop.index, _INDEX(WIDTH)))
+                    product.store(builder, total, builder.mul(loop.index, INDEX(WIDTH)))
                 builder.ret_void()
     _call(builder, _emit_tiled, product)
 
@@ -144,17 +135,12 @@ def _call(builder: Any, emit: Callable[[Any, _Product], None], product: _Product
     builder.call(function, arguments, tail=True)
 
 
-def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, list[Any]]:
-    array = context.make_array(kind)(context, builder, value)
-    return array.data, cgutils.unpack_tuple(builder, array.shape)
-
-
 def _product(context: Any, builder: Any, kinds: Any, values: Any, addend: Any = ()) -> None:
     """Emit a product of (out, left, right). Two vectors give their outer product."""
     (out, out_shape), (left, left_shape), (right, right_shape) = (
-        _unpack(context, builder, kind, value) for kind, value in zip(kinds, values, strict=True)
+        unpack(context, builder, kind, value) for kind, value in zip(kinds, values, strict=True)
     )
-    one = _INDEX(1)
+    one = INDEX(1)
     rows = out_shape[0] if len(out_shape) == 2 else one
     inner = right_shape[0] if len(right_shape) == 2 else one
     layouts = {"C": (left_shape[-1], one), "F": (one, left_shape[0])}
@@ -178,7 +164,7 @@ def accumulate(typing: Any, out: Any, scale: Any, left: Any, right: Any) -> Any:
     """out += scale * left @ right."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        base, _ = _unpack(context, builder, out, values[0])
+        base, _ = unpack(context, builder, out, values[0])
         _product(context, builder, (out, left, right), (values[0], *values[2:]), [base, values[1]])
 
     return types.void(out, types.float64, left, right), emit
@@ -189,7 +175,7 @@ def add_product(typing: Any, out: Any, base: Any, scale: Any, left: Any, right: 
     """out = base + scale * left @ right."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data, _ = _unpack(context, builder, base, values[1])
+        data, _ = unpack(context, builder, base, values[1])
         _product(context, builder, (out, left, right), (values[0], *values[3:]), [data, values[2]])
 
     return types.void(out, base, types.float64, left, right), emit
@@ -198,7 +184,7 @@ def add_product(typing: Any, out: Any, base: Any, scale: Any, left: Any, right: 
 @contextmanager
 def _each_vector(context: Any, builder: Any, kind: Any, value: Any) -> Iterator[tuple[Any, Any]]:
     array = context.make_array(kind)(context, builder, value)
-    with cgutils.for_range_slice(builder, _INDEX(0), array.nitems, _INDEX(WIDTH)) as (offset, _):
+    with cgutils.for_range_slice(builder, INDEX(0), array.nitems, INDEX(WIDTH)) as (offset, _):
         yield _vector_at(builder, array.data, offset), offset
 
 
@@ -218,7 +204,7 @@ def assign(typing: Any, out: Any, scale: Any, source: Any) -> Any:
     """out = scale * source."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data, _ = _unpack(context, builder, source, values[2])
+        data, _ = unpack(context, builder, source, values[2])
         with _each_vector(context, builder, out, values[0]) as (target, offset):
             value = builder.fmul(_splat(builder, values[1]), _load(builder, data, offset))
             builder.store(value, target, align=8)
@@ -231,7 +217,7 @@ def add(typing: Any, out: Any, scale: Any, source: Any) -> Any:
     """out += scale * source."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data, _ = _unpack(context, builder, source, values[2])
+        data, _ = unpack(context, builder, source, values[2])
         with _each_vector(context, builder, out, values[0]) as (target, offset):
             term, base = _load(builder, data, offset), builder.load(target, align=8)
             value = _multiply_add(builder, _splat(builder, values[1]), term, base)
@@ -245,59 +231,14 @@ def dot(typing: Any, left: Any, right: Any) -> Any:
     """Return the inner product of two vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data, _ = _unpack(context, builder, right, values[1])
+        data, _ = unpack(context, builder, right, values[1])
         total = cgutils.alloca_once_value(builder, _VECTOR(None))
         with _each_vector(context, builder, left, values[0]) as (source, offset):
             factors = builder.load(source, align=8), _load(builder, data, offset)
             builder.store(_multiply_add(builder, *factors, builder.load(total)), total)
-        terms = [builder.extract_element(builder.load(total), _INDEX(i)) for i in range(WIDTH)]
+        terms = [builder.extract_element(builder.load(total), INDEX(i)) for i in range(WIDTH)]
         while len(terms) > 1:
             terms = [builder.fadd(*pair) for pair in zip(terms[::2], terms[1::2], strict=True)]
         return terms[0]
 
     return types.float64(left, right), emit
-
-
-def _view(context: Any, builder: Any, data: Any, shape: list[Any]) -> tuple[Any, Any]:
-    """Return a contiguous array at `data` that owns nothing, and its number of entries."""
-    view = context.make_array(types.Array(types.float64, len(shape), "C"))
-    array = view(context, builder)
-    strides = [_INDEX(8)]
-    for size in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], size))
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
-    return array._getvalue(), array.nitems
-
-
-@intrinsic
-def take(typing: Any, free: Any, shape: Any) -> Any:
-    """Cut an uninitialised, padded array from the memory `free`; return it and what remains."""
-    result = types.Tuple([types.Array(types.float64, len(shape), "C"), free])
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data, (available,) = _unpack(context, builder, free, values[0])
-        *sizes, last = cgutils.unpack_tuple(builder, values[1])
-        padded = builder.and_(builder.add(last, _INDEX(WIDTH - 1)), _INDEX(-WIDTH))
-        array, used = _view(context, builder, data, [*sizes, padded])
-        rest, _ = _view(context, builder, builder.gep(data, [used]), [builder.sub(available, used)])
-        return context.make_tuple(builder, result, [array, rest])
-
-    return result(free, types.UniTuple(types.intp, len(shape))), emit
-
-
-@intrinsic
-def entry(typing: Any, operand: Any, sequence: Any, step: Any) -> Any:
-    """Return operand[sequence, step], clamping each index so that axes of size 1 broadcast."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data, shape = _unpack(context, builder, operand, values[0])
-        offset = _INDEX(0)
-        for size, index in zip(shape[:2], values[1:], strict=True):
-            inside = builder.icmp_signed("<", index, size)
-            index = builder.select(inside, index, builder.sub(size, _INDEX(1)))
-            offset = builder.add(builder.mul(offset, size), index)
-        for size in shape[2:]:
-            offset = builder.mul(offset, size)
-        return _view(context, builder, builder.gep(data, [offset]), shape[2:])[0]
-
-    return operand.copy(ndim=operand.ndim - 2)(operand, types.intp, types.intp), emit

@@ -1,13 +1,18 @@
-"""The compiled entry points. Each takes a range of sequences and the memory to work in."""
+"""The compiled entry points. Each takes a range of sequences and the memory to work in.
+
+`unused` (B,) receives the log-likelihoods that a kernel has no need of, as it cannot allocate.
+"""
 
 import math
 
 from torchssm.kernels.cpu.jit import helper, inline
 from torchssm.kernels.cpu.kalman.adjoint import record_backward, reverse_filter, reverse_smoother
 from torchssm.kernels.cpu.kalman.backward import add_covariance_gradients, smooth_means
-from torchssm.kernels.cpu.kalman.decorators import borrowing_kernel, compact_helper, compact_kernel
+from torchssm.kernels.cpu.kalman.decorators import borrowing_kernel, compact_kernel
 from torchssm.kernels.cpu.kalman.forward import filter_covariances, filter_means, meets_constraints
-from torchssm.kernels.cpu.kalman.intrinsics import clear, padded_size, take
+from torchssm.kernels.cpu.kalman.groups import group_stop
+from torchssm.kernels.cpu.kalman.intrinsics import clear
+from torchssm.kernels.cpu.kalman.layout import padded_size, take
 from torchssm.kernels.cpu.kalman.matrices import unpad
 from torchssm.kernels.cpu.kalman.records import Array, Indices, Moments, Parts, Problem, Tape
 from torchssm.kernels.cpu.kalman.smoothing import mend_covariances, smooth_covariances
@@ -28,23 +33,6 @@ def memory_needed(problem: Problem, num_sequences: int) -> int:
     adjoint = (n + 1) * padded_n
     scratch = _SCRATCH_MATRICES * max(padded_n, padded_m, _ROWS) ** 2
     return (steps + 1) * (tape + means + adjoint) + scratch
-
-
-@compact_helper
-def _group_stop(problem: Problem, first: int, stop: int) -> int:
-    """Return the end of the sequences from `first` on that have the same covariances."""
-    parts, length = problem.parts, problem.lengths[first]
-    systems = len(parts.initial_cov) * len(parts.transition) * len(parts.transition_cov)
-    if systems * len(parts.observation) * len(parts.observation_cov) > 1:
-        return first + 1
-    for sequence in range(first + 1, stop):
-        if problem.lengths[sequence] != length:
-            return sequence
-        for t in range(length):
-            for i in range(parts.y.shape[2]):
-                if math.isnan(parts.y[sequence, t, i]) != math.isnan(parts.y[first, t, i]):
-                    return sequence
-    return stop
 
 
 @inline
@@ -87,7 +75,7 @@ def infer(
     tape, free = _take_tape(problem, indices, free)
     constrained = False
     while first < stop:
-        end, length = _group_stop(problem, first, stop), problem.lengths[first]
+        end, length = group_stop(problem, first, stop, None), problem.lengths[first]
         constant = filter_covariances(problem, first, tape, free)
         for t in range(length):
             constrained |= tape.num_exact[tape.run_start[t]] > 0
@@ -151,7 +139,7 @@ def mend(
     """Recompute the smoothed covariances about which `infer` had `doubts` (B, T)."""
     tape, free = _take_tape(problem, indices, free)
     while first < stop:
-        end = _group_stop(problem, first, stop)
+        end = group_stop(problem, first, stop, None)
         filter_covariances(problem, first, tape, free)
         mend_covariances(problem, first, tape, out, doubts[first], free)
         _repeat(out.cov, first, end)
@@ -176,7 +164,7 @@ def likelihood_gradient(
     wanted = len(grads.initial_cov) + len(grads.transition) + len(grads.transition_cov)
     wanted += len(grads.observation) + len(grads.observation_cov)
     while first < stop:
-        end, length = _group_stop(problem, first, stop), problem.lengths[first]
+        end, length = group_stop(problem, first, stop, None), problem.lengths[first]
         filter_covariances(problem, first, tape, free)
         weight = 0.0
         for top in range(first, end, _ROWS):
@@ -208,7 +196,7 @@ def moment_gradient(
     n, m = problem.parts.transition.shape[2], problem.parts.y.shape[2]
     tape, free = _take_tape(problem, indices, free)
     while first < stop:
-        end, length = _group_stop(problem, first, stop), problem.lengths[first]
+        end, length = group_stop(problem, first, stop, None), problem.lengths[first]
         filter_covariances(problem, first, tape, free)
         means, rest = take(free, (length, 1, n))
         whitened, rest = take(rest, (length, 1, m))

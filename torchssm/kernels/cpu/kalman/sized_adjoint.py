@@ -1,7 +1,6 @@
 """Gradients through moments for given sizes: the sweeps of `adjoint`, on a `Trace`.
 
-These passes are long because each is one chain of matrix products; docs/kernels-kalman.md derives
-them. `x_grad` is the gradient with respect to `x`.
+`x_grad` is the gradient with respect to `x`.
 """
 
 from typing import NamedTuple

@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba.core import cgutils
 
-from torchssm.kernels.cpu.kalman.intrinsics import padded_size
+from torchssm.kernels.cpu.kalman.layout import DOUBLE, INDEX, padded_size
 from torchssm.kernels.cpu.simd import VECTOR_BYTES, call_llvm, shuffle
 
-INDEX = ir.IntType(64)
-DOUBLE = ir.DoubleType()
 # The most row operations that are emitted in the caller, and that are emitted without a loop.
 _INLINED, _UNROLLED = 16, 64
 

@@ -6,9 +6,10 @@ its system is ill-conditioned, or else the end of the range.
 
 import math
 
-from torchssm.kernels.cpu.jit import helper, inline
+from torchssm.kernels.cpu.jit import inline
 from torchssm.kernels.cpu.kalman.decorators import borrowing_kernel
-from torchssm.kernels.cpu.kalman.intrinsics import padded_size, take
+from torchssm.kernels.cpu.kalman.groups import group_stop
+from torchssm.kernels.cpu.kalman.layout import padded_size, take
 from torchssm.kernels.cpu.kalman.records import Array, Indices, Moments, Parts, Problem
 from torchssm.kernels.cpu.kalman.sized_adjoint import (
     Seeds,
@@ -16,15 +17,7 @@ from torchssm.kernels.cpu.kalman.sized_adjoint import (
     reverse_filter,
     reverse_smoother,
 )
-from torchssm.kernels.cpu.kalman.sized_matrix import (
-    ONE,
-    Size,
-    gaps_of,
-    read,
-    slot,
-    symmetric,
-    write,
-)
+from torchssm.kernels.cpu.kalman.sized_matrix import ONE, Size, slot, symmetric, write
 from torchssm.kernels.cpu.kalman.sized_passes import (
     Trace,
     add_covariance_gradients,
@@ -39,23 +32,6 @@ from torchssm.kernels.cpu.kalman.sized_passes import (
 def memory_needed(steps: int, n: int, m: int) -> int:
     """Return the size of `free` that suffices for every kernel."""
     return (steps + 1) * ((3 * n + m + 3) * padded_size(n) + (n + m + 1) * padded_size(m))
-
-
-@helper
-def _group_stop(problem: Problem, first: int, stop: int, m: Size) -> int:
-    """Return the end of the sequences from `first` on that have the same covariances."""
-    parts, length, steps = problem.parts, problem.lengths[first], problem.parts.y.shape[1]
-    systems = len(parts.initial_cov) * len(parts.transition) * len(parts.transition_cov)
-    if systems * len(parts.observation) * len(parts.observation_cov) > 1:
-        return first + 1
-    for b in range(first + 1, stop):
-        if problem.lengths[b] != length:
-            return b
-        for t in range(length):
-            gaps = gaps_of(read(parts.y, b * steps + t, ONE, m))
-            if gaps != gaps_of(read(parts.y, first * steps + t, ONE, m)):
-                return b
-    return stop
 
 
 @inline
@@ -89,7 +65,7 @@ def infer(
     trace, scores, _ = _take_trace(indices, free, len(n), len(m))
     steps = indices.shape[1]
     while first < stop:
-        end = _group_stop(problem, first, stop, m)
+        end = group_stop(problem, first, stop, m)
         constant = filter_covariances(problem, first, trace, n, m)
         if math.isnan(constant):
             return first
@@ -128,7 +104,7 @@ def likelihood_gradient(
     wanted = len(grads.initial_cov) + len(grads.transition) + len(grads.transition_cov)
     wanted += len(grads.observation) + len(grads.observation_cov)
     while first < stop:
-        end, weight = _group_stop(problem, first, stop, m), 0.0
+        end, weight = group_stop(problem, first, stop, m), 0.0
         if math.isnan(filter_covariances(problem, first, trace, n, m)):
             return first
         for b in range(first, end):
@@ -162,7 +138,7 @@ def moment_gradient(
     covs, free = take(free, (2, steps + 1, len(n), len(n)))
     seeds = Seeds(means, covs[0], scores, covs[1])
     while first < stop:
-        end = _group_stop(problem, first, stop, m)
+        end = group_stop(problem, first, stop, m)
         if math.isnan(filter_covariances(problem, first, trace, n, m)):
             return first
         for b in range(first, end):

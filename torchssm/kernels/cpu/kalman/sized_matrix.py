@@ -18,9 +18,9 @@ from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, inf
 from numba.extending import infer_getattr, lower_builtin, lower_getattr, models, register_model
 
 from torchssm.kernels.cpu.kalman import sized_emit as emit
-from torchssm.kernels.cpu.kalman.intrinsics import intrinsic, padded_size
-from torchssm.kernels.cpu.kalman.sized_emit import DOUBLE, INDEX, Block
-from torchssm.kernels.cpu.simd import call_llvm
+from torchssm.kernels.cpu.kalman.layout import DOUBLE, INDEX, padded_size
+from torchssm.kernels.cpu.kalman.sized_emit import Block
+from torchssm.kernels.cpu.simd import call_llvm, intrinsic
 
 Size = tuple[int, ...]
 ONE: Size = (0,)

@@ -3,15 +3,8 @@
 from torchssm.kernels.cpu.kalman.backward import absorb
 from torchssm.kernels.cpu.kalman.conditioning import condition, decorrelate, start_tracking
 from torchssm.kernels.cpu.kalman.decorators import compact_helper
-from torchssm.kernels.cpu.kalman.intrinsics import (
-    accumulate,
-    add_product,
-    assign,
-    clear,
-    entry,
-    multiply,
-    take,
-)
+from torchssm.kernels.cpu.kalman.intrinsics import accumulate, add_product, assign, clear, multiply
+from torchssm.kernels.cpu.kalman.layout import entry, take
 from torchssm.kernels.cpu.kalman.matrices import (
     EPSILON,
     clear_coordinate,
