@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from torchssm.kernels.cpu.compact import inline
 from torchssm.kernels.cpu.simd import call_llvm, intrinsic, lanewise
 
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
@@ -29,6 +30,12 @@ def _constant(value_of: Any) -> Any:
 negligible = _constant(_negligible)  # Scaled values below this are dropped.
 rounding = _constant(lambda info: info.eps)
 one = _constant(lambda _: 1)
+
+
+@inline
+def least_safe(like: Any, size: int) -> float:
+    """Return the least value beside which all that `size` states dropped is below rounding."""
+    return 4 * size * negligible(like) / rounding(like)
 
 
 @intrinsic

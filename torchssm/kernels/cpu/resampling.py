@@ -8,7 +8,7 @@ inside the loops, which spares Numba's check for negative ones.
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import helper, kernel
+from torchssm.kernels.cpu.jit import helper, kernel
 
 
 @kernel

@@ -47,10 +47,10 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.count))
 
 
-def call_llvm(builder: Any, name: str, *values: Any, result: Any = None) -> Any:
+def call_llvm(builder: Any, name: str, *values: Any) -> Any:
     """Emit a call to the LLVM intrinsic that is overloaded on the last value's vector type."""
     vector = values[-1].type
-    signature = ir.FunctionType(result or vector, [value.type for value in values])
+    signature = ir.FunctionType(vector, [value.type for value in values])
     full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
     return builder.call(
         cgutils.get_or_insert_function(builder.module, signature, full_name), values
@@ -120,14 +120,15 @@ def store(_: Any, target: Any, index: Any, value: Any) -> Any:
     return types.void(target, index, value), emit
 
 
-def _first_lanes(context: Any, builder: Any, count: Any, source: Any, vector: Vector) -> Any:
+def first_lanes(context: Any, builder: Any, count: Any, source: Any, vector: Vector) -> Any:
     """Emit a mask that holds in the first `count` lanes."""
     indices = Vector(types.int32, vector.count)
     limit = broadcast(context, builder, count, source, indices)
     return builder.icmp_signed("<", limit.type(list(range(vector.count))), limit)
 
 
-def _call_masked(builder: Any, name: str, vector: Any, result: Any, *values: Any) -> Any:
+def call_masked(builder: Any, name: str, vector: Any, result: Any, *values: Any) -> Any:
+    """Emit LLVM's masked "load" or "store" of the given vector type."""
     # LLVM 22 moved the alignment out of the arguments, and upgrades this older form as it parses.
     full_name = f"llvm.masked.{name}.v{vector.count}{vector.element.intrinsic_name}.p0"
     signature = ir.FunctionType(result, [value.type for value in values])
@@ -142,9 +143,9 @@ def load_first(_: Any, source: Any, index: Any, count: Any, fill: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values)
-        mask = _first_lanes(context, builder, values[2], count, vector)
+        mask = first_lanes(context, builder, values[2], count, vector)
         rest = broadcast(context, builder, values[3], fill, vector)
-        return _call_masked(builder, "load", rest.type, rest.type, address, INT32(1), mask, rest)
+        return call_masked(builder, "load", rest.type, rest.type, address, INT32(1), mask, rest)
 
     return vector(source, index, count, fill), emit
 
@@ -155,8 +156,8 @@ def store_first(_: Any, target: Any, index: Any, count: Any, vector: Any) -> Any
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address, value = _address(context, builder, signature, values), values[3]
-        mask = _first_lanes(context, builder, values[2], count, vector)
-        _call_masked(builder, "store", value.type, ir.VoidType(), value, address, INT32(1), mask)
+        mask = first_lanes(context, builder, values[2], count, vector)
+        call_masked(builder, "store", value.type, ir.VoidType(), value, address, INT32(1), mask)
 
     return types.void(target, index, count, Vector(target.dtype)), emit
 

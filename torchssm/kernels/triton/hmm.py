@@ -3,6 +3,7 @@
 Both work in log space, so zeros and far-apart emissions need no second path. A program holds its
 transition matrix in registers, padded with -inf to BLOCK, a power of two. Arrays are contiguous; a
 stride is 0 where an operand is shared. Nothing past a length is read or written.
+The kernels are long because each is one loop over the values that it keeps in registers.
 """
 
 # mypy: disable-error-code="no-untyped-def"

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from torchssm.kernels.cpu.simd import INT32, Vector, _call_masked, _first_lanes, intrinsic
+from torchssm.kernels.cpu.simd import INT32, Vector, call_masked, first_lanes, intrinsic
 
 WIDEST = 32  # coordinates under a full covariance
 _WIDE = Vector(types.float64)
@@ -16,7 +16,7 @@ def _place(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any
     """Emit the stored vector's type, its address, and the mask of the lanes in use."""
     stored = ir.VectorType(context.get_value_type(signature.args[0].dtype), _WIDE.count)
     address = builder.bitcast(builder.gep(values[0], [values[1]]), stored.as_pointer())
-    return stored, address, _first_lanes(context, builder, values[2], types.intp, _WIDE)
+    return stored, address, first_lanes(context, builder, values[2], types.intp, _WIDE)
 
 
 @intrinsic
@@ -25,7 +25,7 @@ def load_wide(_: Any, source: Any, offset: Any, count: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         stored, address, mask = _place(context, builder, signature, values)
-        value = _call_masked(builder, "load", stored, stored, address, INT32(1), mask, stored(None))
+        value = call_masked(builder, "load", stored, stored, address, INT32(1), mask, stored(None))
         return builder.fpext(value, context.get_value_type(_WIDE))
 
     return _WIDE(source, types.intp, types.intp), emit
@@ -43,9 +43,7 @@ def store_narrow(_: Any, target: Any, offset: Any, count: Any, vector: Any) -> A
             with all_lanes:
                 builder.store(value, address, align=1)
             with some_lanes:  # slow on some processors
-                _call_masked(
-                    builder, "store", stored, ir.VoidType(), value, address, INT32(1), mask
-                )
+                call_masked(builder, "store", stored, ir.VoidType(), value, address, INT32(1), mask)
 
     return types.void(target, types.intp, types.intp, _WIDE), emit
 

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchssm.kernels.cpu import threads
-from torchssm.kernels.cpu.hmm import exact, paths
+from torchssm.kernels.cpu.hmm import exact
 from torchssm.kernels.cpu.hmm.backward import pull_back_scaled
 from torchssm.kernels.cpu.hmm.expectation import expect_scaled
 from torchssm.kernels.cpu.hmm.forward import filter_scaled
-from torchssm.kernels.cpu.hmm.pack_backward import expect_packs, pull_back_packs
+from torchssm.kernels.cpu.hmm.pack_backward import pull_back_packs
+from torchssm.kernels.cpu.hmm.pack_expectation import expect_packs
 from torchssm.kernels.cpu.hmm.pack_forward import filter_packs
 from torchssm.kernels.cpu.hmm.panels import PACK
 from torchssm.kernels.cpu.hmm.rows import TILE, Array
+from torchssm.kernels.cpu.hmm.sampling import sample_exact, sample_scaled
+from torchssm.kernels.cpu.hmm.viterbi import best_paths
 from torchssm.kernels.cpu.memory import aligned
 from torchssm.kernels.cpu.simd import lane_count
 
@@ -108,7 +111,7 @@ class Batch:
         batch, steps, size = self.shape
         trellis = np.empty((self.groups, steps * size + lane_count(self.dtype)), self.dtype)
         states, scores = np.full((batch, steps), -1, np.int64), np.empty(batch, self.dtype)
-        self._run_scaled(paths.viterbi, self._spans(), *self.potentials, trellis, states, scores)
+        self._run_scaled(best_paths, self._spans(), *self.potentials, trellis, states, scores)
         return states, scores
 
     def sample(self, uniforms: Array) -> tuple[Array, Array]:
@@ -116,8 +119,8 @@ class Batch:
         scores, (probs, _, in_log_space) = self.filter(keep_probs=True, keep_predicted=False)
         states = np.full(uniforms.shape, -1, np.int64)
         arrays = self.log_transition, self.lengths, probs, in_log_space, uniforms, states
-        self._run_scaled(paths.sample_scaled, *arrays)
-        self._redo_each(paths.sample_exact, in_log_space, uniforms, states)
+        self._run_scaled(sample_scaled, *arrays)
+        self._redo_each(sample_exact, in_log_space, uniforms, states)
         return states, scores
 
     def _pull_back(

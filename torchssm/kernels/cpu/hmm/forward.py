@@ -13,7 +13,7 @@ from torchssm.kernels.cpu.hmm.rows import (
     multiply,
     put,
 )
-from torchssm.kernels.cpu.numerics import exp, negligible, one, rounding
+from torchssm.kernels.cpu.numerics import exp, least_safe, negligible, one, rounding
 from torchssm.kernels.cpu.simd import (
     fma,
     lanes,
@@ -99,7 +99,7 @@ def _sweep(
     for j in range(0, width, lanes(state)):
         store(reached, j, 1.0)
         store(spread, j, 0.0)
-    safe = 4 * size * negligible(state) / rounding(state)
+    safe = least_safe(state, size)
     score, product, scale, lowest = 0.0, 1.0, one(state), splat(state, inf)
 
     score += center(emissions, centered, size, width)

@@ -6,7 +6,7 @@ from torchssm.kernels.cpu.compact import inline, kernel
 from torchssm.kernels.cpu.hmm.forward import add_initial, bound_loss, center
 from torchssm.kernels.cpu.hmm.panels import PACK, cut_panels, multiply_pack
 from torchssm.kernels.cpu.hmm.rows import Array, Pointer, clear, exponentiate, put
-from torchssm.kernels.cpu.numerics import exp, negligible, one, rounding
+from torchssm.kernels.cpu.numerics import exp, least_safe, negligible, one, rounding
 from torchssm.kernels.cpu.simd import (
     any_lane,
     lanes,
@@ -92,7 +92,7 @@ def _sweep(
     reached, weight = pointer(state, block), pointer(state, 2 * block)
     lost, spread = pointer(state, 3 * block), pointer(state, 4 * block)
     totals, scales = pointer(state, 5 * block), pointer(state, 5 * block + PACK)
-    safe = 4 * size * negligible(state) / rounding(state)
+    safe = least_safe(state, size)
     for j in range(0, block, n):
         store(reached, j, 1.0)
         store(spread, j, 0.0)

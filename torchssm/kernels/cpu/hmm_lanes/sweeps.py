@@ -4,6 +4,8 @@ Scratch memory holds vectors, and a row is one vector for each state. With `A` t
 and `q[t]` the emissions divided by the sum of `u[t-1]`:
 
     u[t] = (u[t-1] A) q[t]      b[t-1] = A (q[t] b[t])      marginals[t] = u[t] b[t]
+
+The sweeps are long because their stages share the vectors that they keep in registers.
 """
 
 from math import inf, log, nan
@@ -23,7 +25,7 @@ from torchssm.kernels.cpu.hmm_lanes.rows import (
     read,
     write,
 )
-from torchssm.kernels.cpu.numerics import exp, negligible, rounding
+from torchssm.kernels.cpu.numerics import exp, least_safe, negligible, rounding
 from torchssm.kernels.cpu.simd import (
     any_lane,
     fma,
@@ -145,7 +147,7 @@ def _forward(inputs: Any, memory: Any, sizes: Any, bounded: bool) -> Any:
     width = lanes(matrix)
     row = size * width
     low, high, count = load(bounds, 0), load(bounds, width), load(bounds, 2 * width)
-    safe = 4 * size * negligible(matrix) / rounding(matrix)
+    safe = least_safe(matrix, size)
     scale, product, power = splat(low, 1), splat(low, 1), splat(low, 0)
     check = splat(low, 0)
     for k in range(0, size * row, width):
