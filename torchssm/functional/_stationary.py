@@ -31,12 +31,19 @@ _NO_STEADY_STATE = (
 
 
 class KalmanSteadyState(NamedTuple):
-    """What the filter converges to when nothing is missing."""
+    """What the filter converges to when nothing is missing.
 
-    gain: Tensor  # (*batch, n, m): filtered mean = predicted mean + gain @ innovation
-    cov: Tensor  # (*batch, n, n), filtered
-    predicted_cov: Tensor  # (*batch, n, n)
-    innovation_cov: Tensor  # (*batch, m, m)
+    Attributes:
+        gain: (*batch, n, m). The filtered mean is the predicted mean + gain @ innovation.
+        cov: (*batch, n, n), filtered.
+        predicted_cov: (*batch, n, n).
+        innovation_cov: (*batch, m, m).
+    """
+
+    gain: Tensor
+    cov: Tensor
+    predicted_cov: Tensor
+    innovation_cov: Tensor
 
 
 def stationary_cov(transition: Array, transition_cov: Array) -> Tensor:

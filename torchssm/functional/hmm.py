@@ -20,25 +20,41 @@ _PAIRS: dict[bool | str, Pairs] = {False: "none", True: "steps", "sum": "sum"}
 
 
 class HMMFiltered(NamedTuple):
-    """Each state's probability given the observations up to its step."""
+    """Each state's probability given the observations up to its step.
 
-    probs: Tensor  # (*batch, T, K)
-    log_likelihood: Tensor  # (*batch,)
+    Attributes:
+        probs: (*batch, T, K).
+        log_likelihood: (*batch,).
+    """
+
+    probs: Tensor
+    log_likelihood: Tensor
 
 
 class HMMSmoothed(NamedTuple):
-    """Each state's probability given the whole sequence."""
+    """Each state's probability given the whole sequence.
 
-    probs: Tensor  # (*batch, T, K)
-    log_likelihood: Tensor  # (*batch,)
-    pairwise: Tensor | None = None  # (*batch, T-1, K, K), or (*batch, K, K) summed over time
+    Attributes:
+        probs: (*batch, T, K).
+        log_likelihood: (*batch,).
+        pairwise: (*batch, T-1, K, K), or (*batch, K, K) summed over time; None unless asked for.
+    """
+
+    probs: Tensor
+    log_likelihood: Tensor
+    pairwise: Tensor | None = None
 
 
 class HMMPath(NamedTuple):
-    """The most probable path, and its joint log-probability with the observations."""
+    """The most probable path, and its joint log-probability with the observations.
 
-    states: Tensor  # (*batch, T)
-    log_prob: Tensor  # (*batch,)
+    Attributes:
+        states: (*batch, T).
+        log_prob: (*batch,).
+    """
+
+    states: Tensor
+    log_prob: Tensor
 
 
 def hmm_log_likelihood(

@@ -18,9 +18,13 @@ from torchssm.functional._sequences import Array, as_tensor
 
 
 class Diagonal(NamedTuple):
-    """Independent observation noise. As `observation_cov`, it makes the cost linear in m."""
+    """Independent observation noise. As `observation_cov`, it makes the cost linear in m.
 
-    variances: Tensor  # (*batch, 1|T, m); zeros are allowed
+    Attributes:
+        variances: (*batch, 1|T, m). Zeros are allowed.
+    """
+
+    variances: Tensor
 
     def dense(self) -> Tensor:
         """Return the covariance matrices (..., m, m)."""
@@ -36,33 +40,56 @@ class LinearGaussian(NamedTuple):
 
     An operand with only its last axes, such as (n, n), is shared by all steps and sequences.
     Covariances may be singular. Arrays and nested lists serve as well as tensors.
+
+    Attributes:
+        initial_mean: (*batch, n).
+        initial_cov: (*batch, n, n).
+        transition: (*batch, 1|T-1, n, n).
+        transition_cov: (*batch, 1|T-1, n, n).
+        observation: (*batch, 1|T, m, n).
+        observation_cov: (*batch, 1|T, m, m), or a `Diagonal`.
+        transition_offset: (*batch, 1|T-1, n), or None for 0.
+        observation_offset: (*batch, 1|T, m), or None for 0.
     """
 
-    initial_mean: Tensor  # (*batch, n)
-    initial_cov: Tensor  # (*batch, n, n)
-    transition: Tensor  # (*batch, 1|T-1, n, n)
-    transition_cov: Tensor  # (*batch, 1|T-1, n, n)
-    observation: Tensor  # (*batch, 1|T, m, n)
-    observation_cov: Tensor | Diagonal  # (*batch, 1|T, m, m)
-    transition_offset: Tensor | None = None  # (*batch, 1|T-1, n)
-    observation_offset: Tensor | None = None  # (*batch, 1|T, m)
+    initial_mean: Tensor
+    initial_cov: Tensor
+    transition: Tensor
+    transition_cov: Tensor
+    observation: Tensor
+    observation_cov: Tensor | Diagonal
+    transition_offset: Tensor | None = None
+    observation_offset: Tensor | None = None
 
 
 class KalmanFiltered(NamedTuple):
-    """Each state's distribution given the observations up to its step."""
+    """Each state's distribution given the observations up to its step.
 
-    mean: Tensor  # (*batch, T, n)
-    cov: Tensor  # (*batch, T, n, n)
-    log_likelihood: Tensor  # (*batch,)
+    Attributes:
+        mean: (*batch, T, n).
+        cov: (*batch, T, n, n).
+        log_likelihood: (*batch,).
+    """
+
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
 
 
 class KalmanSmoothed(NamedTuple):
-    """Each state's distribution given the whole sequence."""
+    """Each state's distribution given the whole sequence.
 
-    mean: Tensor  # (*batch, T, n)
-    cov: Tensor  # (*batch, T, n, n)
-    cross_cov: Tensor  # (*batch, T-1, n, n): entry [t, i, j] is Cov(x[t][i], x[t+1][j])
-    log_likelihood: Tensor  # (*batch,)
+    Attributes:
+        mean: (*batch, T, n).
+        cov: (*batch, T, n, n).
+        cross_cov: (*batch, T-1, n, n). Entry [t, i, j] is Cov(x[t][i], x[t+1][j]).
+        log_likelihood: (*batch,).
+    """
+
+    mean: Tensor
+    cov: Tensor
+    cross_cov: Tensor
+    log_likelihood: Tensor
 
 
 def kalman_log_likelihood(
