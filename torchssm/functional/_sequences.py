@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
+from torch.nn.utils.rnn import PackedSequence, pad_sequence
 
 from torchssm._guards import after, value_check
 
@@ -18,6 +18,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
     tensor = value if isinstance(value, Tensor) else _convert(name, value)
     if tensor.is_complex():
         raise TypeError(f"{name} must hold real numbers, got {tensor.dtype}.")
+    if tensor.is_nested:
+        raise TypeError(f"{name} is a nested tensor. Pass its sequences: list({name}.unbind()).")
     return tensor
 
 
@@ -27,6 +29,13 @@ def as_sequences(name: str, value: Any, lengths: Any = None) -> tuple[Tensor, Te
     (T,) is read as (T, 1). A list of arrays, of tensors or of unequal lists is a list of
     sequences, which are padded with 0. `check_lengths` checks the lengths' shape and range.
     """
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        remedy = (
+            "Unpack it with pad_packed_sequence(..., batch_first=True)."
+            if isinstance(value, PackedSequence)
+            else f"Pass one of its fields: {', '.join(value._fields)}."
+        )
+        raise TypeError(f"{name} must hold sequences, got a {type(value).__name__}. {remedy}")
     if _is_sequence_list(value):
         if lengths is not None:
             raise ValueError(
@@ -56,9 +65,14 @@ def check_lengths(
         return torch.full(shape, num_steps, dtype=torch.int64, device=device)
     lengths = as_lengths(lengths)
     if broadcast_shape(lengths.shape, shape) != shape:
-        raise ValueError(
-            f"lengths must have the batch shape {shape}, got {tuple(lengths.shape)}. "
+        remedy = (
             "Give one length for each sequence."
+            if shape
+            else "If the data join several sequences end to end, pass a list of them instead: "
+            "np.split(y, np.cumsum(lengths)[:-1])."
+        )
+        raise ValueError(
+            f"lengths must have the batch shape {shape}, got {tuple(lengths.shape)}. {remedy}"
         )
     lengths = after(_check_range(lengths, num_steps), lengths).to(device)
     return lengths if lengths.shape == shape else lengths.expand(shape)
@@ -90,19 +104,35 @@ def broadcast_shape(first: Sequence[int], second: Sequence[int]) -> tuple[int, .
 def _convert(name: str, value: Any) -> Tensor:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    array = None
     try:
         if _holds_tensors(value):  # NumPy would cut them from the graph
             return torch.stack([as_tensor(name, item) for item in value])
         array = np.asarray(value)
         if torch.compiler.is_compiling():  # The array is a tensor in disguise already.
             return torch.as_tensor(array)
+        if array.dtype == object and _is_numeric_frame(value):  # with nullable or mixed columns
+            array = value.to_numpy(np.float64, na_value=np.nan)
         # The copy is writable, with positive strides and native byte order, as torch requires.
         return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a tensor or a rectangular array of numbers, "
-            f"got a {type(value).__name__} that is neither."
+            f"got a {type(value).__name__} that is neither.{_advice(array)}"
         ) from error
+
+
+def _is_numeric_frame(value: Any) -> bool:
+    dtypes = getattr(value, "dtypes", ()) if hasattr(value, "columns") else ()
+    return len(dtypes) > 0 and all(getattr(dtype, "kind", "O") in "biuf" for dtype in dtypes)
+
+
+def _advice(array: np.ndarray | None) -> str:
+    if array is None:
+        return ""
+    if array.dtype.kind in "mM" or any(hasattr(item, "isoformat") for item in array.flat[:1]):
+        return " Give times as numbers, such as (dates - dates[0]) / np.timedelta64(1, 'D')."
+    return f" It holds {array.dtype} values. Convert them to numbers, with NaN where missing."
 
 
 def _holds_tensors(value: Any) -> bool:
