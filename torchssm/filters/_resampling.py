@@ -106,6 +106,6 @@ def _run(kernel: Callable, weights: Tensor, points: Tensor) -> Tensor:
 
 @cache
 def _kernels() -> ModuleType:
-    from torchssm.kernels.cpu import resampling  # Numba loads on first need.
+    from torchssm.kernels.cpu.particle import resampling  # Numba loads on first need.
 
     return resampling
