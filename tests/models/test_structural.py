@@ -183,3 +183,10 @@ def test_the_default_method_is_lbfgs():
 def test_mistakes_are_explained(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+def test_parts_and_models_are_told_apart():
+    with pytest.raises(TypeError, match=r"Use Structural\(Level"):
+        s.Level()(Y)
+    with pytest.raises(TypeError, match=r"structural\.AR in place of"):
+        s.Level() + torchssm.models.AR(1)

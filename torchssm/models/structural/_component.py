@@ -1,6 +1,6 @@
 """What a part of a structural model provides."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -67,6 +67,13 @@ class Component(Part):
 
         `variance` (D,) is the part's share of the variance of one step's change in the data.
         """
+
+    def forward(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: only a `Structural` model scores data."""
+        name = type(self).__name__
+        raise TypeError(
+            f"{name} is a part, not a model. Use Structural({name}(...)), or add parts."
+        )
 
     def extra_repr(self) -> str:
         return f"state_dim={self.state_dim}"

@@ -74,7 +74,10 @@ class Structural(KalmanModel):
     def __add__(self, other: "Component | Structural") -> "Structural":
         """Return a model that shares the parts of both, and this one's noise and options."""
         if not isinstance(other, Component | Structural):
-            return NotImplemented
+            raise TypeError(
+                f"{type(other).__name__} is not a structural part, so it cannot be added. Use the "
+                "classes of torchssm.structural, such as structural.AR in place of models.AR."
+            )
         return self._joined(other, like=self)
 
     def decompose(
