@@ -13,10 +13,12 @@ from torch.testing import assert_close
 import torchssm
 from tests.models.families import all_families
 from tests.oracles_hmm import by_enumeration
-from torchssm import HMM
+from torchssm import HMM, StateSpaceModel
 
 FAMILIES = all_families()
+RANDOM = [family for family in FAMILIES if family.tolerance]
 LENGTHS = torch.tensor([7, 4, 1])
+DRAWN = ("sample.", "sample_posterior", "forecast.mean")  # differ with the dtype and the batch
 
 
 def over(families):
@@ -24,7 +26,7 @@ def over(families):
 
 
 def offering(*verbs):
-    return over([family for family in FAMILIES if not set(verbs) & set(family.lacks)])
+    return over([family for family in FAMILIES if set(verbs) <= set(family.verbs)])
 
 
 @functools.cache
@@ -43,21 +45,32 @@ def pick(conditions, *index):
     return {name: value[index] for name, value in conditions.items()}
 
 
-def tensors(result):
+def fields(result, prefix=""):
     """A record's tensors, less the sample size and the members, which describe one run alone."""
     if isinstance(result, torch.Tensor):
-        return [result]
-    fields = (field for name, field in result._asdict().items() if name not in ("ess", "members"))
-    return [field for field in fields if isinstance(field, torch.Tensor)]
+        return {prefix: result}
+    return {
+        f"{prefix}.{name}": field
+        for name, field in result._asdict().items()
+        if isinstance(field, torch.Tensor) and name not in ("ess", "members")
+    }
 
 
-def is_narrow(tensor):
-    return tensor.dtype == torch.float32 or not tensor.is_floating_point()
+def tensors(result):
+    return list(fields(result).values())
+
+
+def with_few_draws(model):
+    """For checks that hold however large the Monte Carlo error is."""
+    for count in ("num_particles", "num_members", "num_samples"):
+        if hasattr(model, count):
+            setattr(model, count, 16)
+    return model
 
 
 def repeatable_verbs(family):
     verbs = ["forward", "filter", "smooth", "impute"] + ([] if family.tolerance else ["decode"])
-    return [verb for verb in verbs if verb not in family.lacks]
+    return [verb for verb in verbs if verb in family.verbs]
 
 
 def agree(family, actual, expected, **tolerances):
@@ -67,11 +80,159 @@ def agree(family, actual, expected, **tolerances):
     assert_close(actual, expected, **tolerances)
 
 
+class Calls:
+    """Each verb's call on a ragged batch of two with gaps, or on its shorter sequence alone."""
+
+    def __init__(self, family, batched):
+        _, y, conditions = setting(family, gaps=False)
+        y[0, 0], y[0, 3, -1], y[1, 1, 0] = (torch.nan,) * 3
+        data = {"y": y, **conditions}
+        for value in data.values():
+            value[1, 3] = torch.nan
+        rows, self.count = (slice(2), 2) if batched else (1, None)
+        self.family, self.next = family, pick(data, rows, 4)
+        self.past = pick(data, rows, slice(4 if batched else 3))
+        self.past |= {"lengths": [4, 3] if batched else None, "seed": 0}
+        self.first, self.future = pick(data, rows, 0), pick(data, rows, slice(4, 5))
+        self.opening = pick(conditions, rows, slice(3))
+
+    def __call__(self, model, verbs=None):
+        """Return the tensors of the answers, under names such as "filter.mean"."""
+        found = {}
+        for verb in self.family.verbs if verbs is None else verbs:
+            for name, result in self.results(model, verb).items():
+                found |= fields(result, name)
+        return found
+
+    def results(self, model, verb):
+        if verb == "initialize":  # It changes the model, so it has a test of its own.
+            return {}
+        if verb == "step":
+            return {verb: model.step(**self.first, seed=0)[0]}
+        if verb == "advance":
+            filtered, state = model.advance(**self.past)
+            return {verb: filtered, "next": model.step(**self.next, state=state, seed=0)[0]}
+        if verb == "sample":
+            count = None if self.opening else self.count
+            return {verb: model.sample(3, **self.opening, num_samples=count, seed=0)}
+        if verb == "forecast":
+            ahead = {f"future_{name}": x for name, x in self.future.items() if name != "y"}
+            forecast = model.forecast(horizon=1, **self.past, **ahead, num_samples=2)
+            score = forecast.log_prob(self.future["y"])
+            return {"forecast.mean": forecast.mean, "forecast.log_prob": score}
+        return {verb: getattr(model, verb)(**self.past)}
+
+
+def assert_sound(family, answers, dtype):
+    for name, value in answers.items():
+        assert value.dtype in (dtype, torch.int64, torch.bool), name
+        is_unknown = family.shortest > 1 and name in ("filter.cov", "advance.cov", "step.cov")
+        assert (value.isfinite() | (value.isposinf() & is_unknown)).all(), name
+
+
+def shorter_sequence(together, alone):
+    """Cut it out of a batch's answers, which must be blank past its end."""
+    cut = {}
+    for name, part in alone.items():
+        whole = together[name]
+        assert len(whole) == 2, name
+        cut[name] = whole[1, : len(part)] if part.ndim else whole[1]
+        assert cut[name].shape == part.shape, name
+        if part.ndim:
+            assert (whole[1, len(part) :] == (0 if part.is_floating_point() else -1)).all(), name
+    return cut
+
+
+def undrawn(family, answers):
+    kept = () if family.tolerance else answers
+    return {name: answers[name] for name in kept if not name.startswith(DRAWN)}
+
+
+@pytest.fixture(scope="module", params=FAMILIES, ids=lambda family: family.name)
+def reference(request):
+    """A family, and its answers to every verb on the ragged batch in float64."""
+    family = request.param
+    return family, Calls(family, batched=True)(with_few_draws(family.model()))
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     with torch.random.fork_rng():
         torch.manual_seed(0)
         yield
+
+
+def test_every_verb_on_a_batch_and_on_one_sequence(reference):
+    """The repeatable verbs meet single sequences in `test_ragged_batch_equals_one_by_one`."""
+    family, together = reference
+    others = [verb for verb in family.verbs if verb not in repeatable_verbs(family)]
+    alone = Calls(family, batched=False)(with_few_draws(family.model()), others)
+    for answers in (together, alone):
+        assert_sound(family, answers, torch.float64)
+    assert_close(undrawn(family, alone), undrawn(family, shorter_sequence(together, alone)))
+    for name in (name for name in together if name.startswith("advance.")):
+        assert torch.equal(together[name], together[name.replace("advance", "filter")]), name
+
+
+def test_every_verb_in_float32_follows_float64_and_ignores_autocast(reference):
+    family, wide = reference
+    model, ragged = with_few_draws(family.model()).float(), Calls(family, batched=True)
+    together, alone = ragged(model), Calls(family, batched=False)(model)
+    close = functools.partial(assert_close, rtol=1e-4, atol=1e-4, check_dtype=False)
+    for answers in (together, alone):
+        assert_sound(family, answers, torch.float32)
+    close(undrawn(family, together), undrawn(family, wide))
+    close(undrawn(family, alone), undrawn(family, shorter_sequence(together, alone)))
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        cast = ragged(model, repeatable_verbs(family))
+    assert_close(cast, {name: together[name] for name in cast})
+
+
+def test_every_verb_survives_state_dict_saving_deepcopy_and_pickle(reference, tmp_path):
+    """Each copy is made from the one before, so the last shows what any of them lost."""
+    family, expected = reference
+    model, calls = with_few_draws(family.model(seed=1)), Calls(family, batched=True)
+    model.load_state_dict(family.model().state_dict())
+    assert torch.equal(model(**calls.past), expected["forward"])
+    model.metadata["family"] = family.name
+    torchssm.save(model, tmp_path / "model.safetensors")
+    loaded = torchssm.load(tmp_path / "model.safetensors", family.instance_to_load_into())
+    assert (repr(loaded), loaded.metadata) == (repr(model), model.metadata)
+    assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+    # It is copied after use, with whatever it has cached.
+    assert torch.equal(loaded(**calls.past), expected["forward"])
+    last = pickle.loads(pickle.dumps(copy.deepcopy(loaded)))
+    assert_close(calls(last), expected, rtol=0, atol=0)
+
+
+@over(RANDOM)
+@torch.no_grad()
+def test_a_random_engine_scores_alike_in_float32(family):
+    model, ragged = family.model(), Calls(family, batched=True)
+    wide = ragged(model, ["forward"])["forward"]
+    narrow = ragged(model.float(), ["forward", "forecast"])
+    agree(family, narrow["forward"], wide.float())
+    alone = Calls(family, batched=False)(model, ["forecast"])
+    agree(family, narrow["forecast.log_prob"][1], alone["forecast.log_prob"])
+
+
+@over(FAMILIES)
+def test_one_sequence_starts_a_model_in_float32(family):
+    _, y, conditions = setting(family)
+    model, y, given = with_few_draws(family.new().float()), y[1], pick(conditions, 1)
+    before = copy.deepcopy(model.state_dict())
+    assert model.initialize(y, **given) is model
+    assert_sound(family, {"forward": model(y, **given)}, torch.float32)
+    if not isinstance(getattr(model, "model", None), StateSpaceModel):  # These need have no start.
+        assert not all(torch.equal(before[key], x) for key, x in model.state_dict().items())
+
+
+@over(RANDOM)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_ragged_batch_starts_a_random_engine(family, dtype):
+    """The other models are held to more, by the test of EM."""
+    model, ragged = with_few_draws(family.new().to(dtype)), Calls(family, batched=True)
+    assert_sound(family, ragged(model.initialize(**ragged.past), ["decode"]), dtype)
 
 
 @over(FAMILIES)
@@ -92,6 +253,7 @@ def test_ragged_batch_equals_one_by_one(family):
 
 
 @over(FAMILIES)
+@torch.no_grad()
 def test_lists_arrays_and_extra_batch_axes(family):
     model, y, conditions = setting(family)
     expected = model(y, LENGTHS, **conditions)
@@ -113,6 +275,10 @@ def test_gradients_are_right_with_gaps_and_padding(family):
             pytest.skip("An estimate from discrete draws has no slope to compare with.")
         # Only this gradient is the slope of one seeded run, between changes of ancestor.
         model.gradient, model.num_particles, conditions["seed"] = "drop", 8, 0
+        if hasattr(model, "num_samples"):
+            model.num_samples = 8
+    if family.bound:  # Its gradient is exact only once the sweeps have converged.
+        model.sweep_tol = 1e-10
     names, values = zip(
         *((n, p) for n, p in model.named_parameters() if p.requires_grad), strict=True
     )
@@ -134,15 +300,17 @@ def test_step_equals_filter_so_nothing_looks_ahead(family):
         steps.append(tensors(out))
     for whole, parts in zip(tensors(filtered), zip(*steps, strict=True), strict=True):
         agree(family, torch.stack(parts, 1) if whole.ndim > 1 else sum(parts), whole)
-    agree(family, filtered.log_likelihood, model(y, **conditions))
+    if not family.bound:
+        agree(family, filtered.log_likelihood, model(y, **conditions))
 
 
 @over(FAMILIES)
 def test_windows_with_carried_state_add_up(family):
     model, y, conditions = setting(family)
+    score = (lambda *a, **k: model.filter(*a, **k).log_likelihood) if family.bound else model
     first, state = model.advance(y[:, :4], **pick(conditions, slice(None), slice(4)))
-    rest = model(y[:, 4:], **pick(conditions, slice(None), slice(4, None)), state=state)
-    agree(family, first.log_likelihood + rest, model(y, **conditions))
+    rest = score(y[:, 4:], **pick(conditions, slice(None), slice(4, None)), state=state)
+    agree(family, first.log_likelihood + rest, score(y, **conditions))
 
 
 @offering("forecast")
@@ -152,7 +320,12 @@ def test_forecast_agrees_with_likelihood_and_with_its_own_samples(family):
     future = {f"future_{name}": value[:, 5:] for name, value in conditions.items()}
     with torch.no_grad():
         forecast = model.forecast(y[:, :5], 2, **past, **future, num_samples=4000, seed=0)
-        agree(family, forecast.log_prob(y[:, 5:]), model(y, **conditions) - model(y[:, :5], **past))
+        if family.bound:
+            state = model.advance(y[:, :5], **past)[1]
+            gain = model(y[:, 5:], **pick(conditions, slice(None), slice(5, None)), state=state)
+        else:
+            gain = model(y, **conditions) - model(y[:, :5], **past)
+        agree(family, forecast.log_prob(y[:, 5:]), gain)
         draws = forecast.sample(4000, seed=1).double()
         assert draws.shape == (4000, *y[:, 5:].shape)
         assert ((draws.mean(0) - forecast.mean).abs() <= 0.12 * forecast.variance.sqrt()).all()
@@ -178,7 +351,7 @@ def test_posterior_samples_average_to_the_smoother(family):
 @offering("impute")
 def test_impute_fills_only_the_gaps(family):
     model, y, conditions = setting(family)
-    filled = model.impute(y, **conditions)
+    filled = with_few_draws(model).impute(y, **conditions)
     assert filled.isfinite().all()
     assert torch.equal(filled[~y.isnan()], y[~y.isnan()])
 
@@ -192,88 +365,6 @@ def test_seeds_repeat_and_spare_the_global_generator(family):
     assert torch.equal(before, torch.get_rng_state())
 
 
-@over(FAMILIES)
-def test_copies_score_alike(family):
-    model, y, conditions = setting(family)
-    conditions["seed"] = 0
-    expected = model(y, **conditions)
-    other = family.model(seed=1)
-    other.load_state_dict(model.state_dict())
-    for twin in (other, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
-        assert torch.equal(twin(y, **conditions), expected)
-
-
-@over(FAMILIES)
-def test_saved_and_loaded(family, tmp_path):
-    model, y, conditions = setting(family, size=2, num_steps=4)
-    model.metadata["family"] = family.name
-    torchssm.save(model, tmp_path / "model.safetensors")
-    loaded = torchssm.load(tmp_path / "model.safetensors", family.instance_to_load_into())
-    assert (repr(loaded), loaded.metadata) == (repr(model), model.metadata)
-    assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
-    assert torch.equal(loaded(y, **conditions, seed=0), model(y, **conditions, seed=0))
-
-
-@over(FAMILIES)
-def test_float32_follows_float64_and_autocast_changes_nothing(family):
-    model, y, conditions = setting(family, size=2, num_steps=4)
-    narrow, conditions["seed"] = family.model().float(), 0
-    for verb in repeatable_verbs(family):
-        found = tensors(getattr(narrow, verb)(y, **conditions))
-        assert all(map(is_narrow, found)), verb
-        if verb == "forward" or not family.tolerance:
-            expected = tensors(getattr(model, verb)(y, **conditions))
-            agree(family, found, expected, rtol=1e-4, atol=1e-4, check_dtype=False)
-        with torch.autocast("cpu", dtype=torch.bfloat16):
-            assert_close(tensors(getattr(narrow, verb)(y, **conditions)), found)
-
-
-@over([family for family in FAMILIES if family.tolerance])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-def test_a_random_engine_starts_from_data_and_decodes(family, dtype):
-    """The other models are held to more, by the tests of ragged batches and of EM."""
-    _, y, conditions = setting(family, size=2, num_steps=4)
-    model, lengths = family.new().to(dtype), torch.tensor([4, 3])
-    if hasattr(model, "num_particles"):
-        model.num_particles = 16  # Decoding scores every pair of them.
-    model.initialize(y, lengths, **conditions)
-    together = tensors(model.decode(y, lengths, **conditions))
-    alone = tensors(model.decode(y[0], **pick(conditions, 0)))
-    for whole, part in zip(together, alone, strict=True):
-        assert whole.shape == (2, *part.shape)
-        assert whole.dtype in (dtype, torch.int64)
-        assert whole.isfinite().all()
-    assert (together[0][1, 3] == (0 if together[0].is_floating_point() else -1)).all()
-
-
-@over(FAMILIES)
-@torch.no_grad()
-def test_draws_and_streams_in_float32_ragged_and_unbatched(family):
-    model, y, conditions = setting(family)
-    model.float()
-    lengths, y[1, 5:] = torch.tensor([6, 5]), torch.nan
-    y, both, one = y[:2, :6], pick(conditions, slice(2), slice(6)), pick(conditions, 1, slice(5))
-    out = model.step(y[1, 1], **pick(conditions, 1, 1))[0]
-    assert out.log_likelihood.shape == ()
-    results = [out.log_likelihood]
-    if "sample" not in family.lacks and family.shortest == 1:
-        results.append(model.sample(5, **one).y)
-        assert results[-1].shape == y[1, :5].shape
-    if "sample_posterior" not in family.lacks:
-        paths = model.sample_posterior(y, lengths, **both)
-        assert (paths[1, 5] == (0 if paths.is_floating_point() else -1)).all()
-        results.append(model.sample_posterior(y[1, :5], **one))
-        assert results[-1].shape == paths[1, :5].shape
-    if "forecast" not in family.lacks:
-        ahead = {f"future_{name}": value[:2, 6:] for name, value in conditions.items()}
-        together = model.forecast(y, 1, lengths, **both, **ahead, num_samples=2)
-        alone = model.forecast(y[1, :5], 1, **one, **pick(ahead, 1), num_samples=2)
-        score = alone.log_prob(y[1, 4:5])
-        agree(family, together.log_prob(y[:, 4:5])[1], score, rtol=1e-4, atol=1e-4)
-        results += [score, alone.mean]
-    assert all(is_narrow(x) and x.isfinite().all() for x in results)
-
-
 @over([family for family in FAMILIES if family.lacks])
 def test_a_verb_it_lacks_says_so(family):
     model, y, conditions = setting(family)
@@ -281,6 +372,13 @@ def test_a_verb_it_lacks_says_so(family):
         arguments = {"sample": (7,), "forecast": (y, 2)}.get(verb, (y,))
         with pytest.raises(NotImplementedError, match="cannot"):
             getattr(model, verb)(*arguments, **conditions)
+
+
+@over([family for family in FAMILIES if family.shortest > 1])
+def test_a_diffuse_start_refuses_to_be_sampled(family):
+    model, _, conditions = setting(family)
+    with pytest.raises(ValueError, match="diffuse start is no distribution"):
+        model.sample(7, **conditions)
 
 
 @over([family for family in FAMILIES if type(family.new()) is HMM])
@@ -307,7 +405,10 @@ def test_em_never_decreases(family):
     start = family.new().initialize(y, lengths, **conditions, seed=0).eval()
     assert result.history[-1] > start(y, lengths, **conditions).sum() + start.log_prior()
     total = model.eval()(y, lengths, **conditions).sum()
-    assert result.log_likelihood == pytest.approx(total.item(), abs=1e-8)
+    if family.bound:  # EM also tries its last approximation, which a fresh search may not match.
+        assert result.log_likelihood >= total.item() - 1e-8
+    else:
+        assert result.log_likelihood == pytest.approx(total.item(), abs=1e-8)
 
 
 @over([family for family in FAMILIES if family.truth])

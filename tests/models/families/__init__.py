@@ -7,6 +7,11 @@ from dataclasses import dataclass
 
 import torch
 
+VERBS = (
+    *("forward", "initialize", "filter", "advance", "step", "smooth"),
+    *("decode", "impute", "forecast", "sample", "sample_posterior"),
+)
+
 
 @dataclass(frozen=True)
 class Family:
@@ -19,6 +24,13 @@ class Family:
     tolerance: float = 0.0  # how far two runs of a stochastic model may differ
     shortest: int = 1  # the steps that it takes to identify a diffuse start
     slow: bool = False  # loops over time in Python, so it is fitted only briefly
+    bound: bool = False  # scores whole sequences by a bound, which is no sum over steps
+
+    @property
+    def verbs(self):
+        """Those that it answers. A diffuse start cannot be sampled."""
+        refused = self.lacks + (("sample",) if self.shortest > 1 else ())
+        return [verb for verb in VERBS if verb not in refused]
 
     def new(self, seed=0):
         with torch.random.fork_rng():

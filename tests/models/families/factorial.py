@@ -27,6 +27,10 @@ def timed():
     return FactorialHMM([2, transitions.ContinuousTime(3)], 2, covariance="diagonal")
 
 
+def mean_field():
+    return FactorialHMM([2, 3], 2, inference="mean_field")
+
+
 def gaussians():
     return SwitchingHMM([emissions.Gaussian(2, 2), emissions.Gaussian(2, 2, "diagonal")])
 
@@ -44,6 +48,7 @@ FAMILIES = [
     Family("factorial-inputs", driven),
     Family("factorial-timed", timed, timed=True),
     Family("factorial-joint", lambda: FactorialHMM([2, 2], emission=emissions.Categorical(4, 3))),
+    Family("factorial-mean-field", mean_field, slow=True, bound=True),
     Family("switching-hmm", gaussians, truth=interleaved),
     Family("switching-hmm-symbols", symbols),
     Family("switching-hmm-autoregressive", autoregressive),

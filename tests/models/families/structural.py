@@ -16,6 +16,7 @@ FAMILIES = [
         data=random_walks,
         shortest=2,
     ),
+    Family("structural-stationary", lambda: s.Cycle(5) + s.AR(3)),
     Family(
         "tracking",
         lambda: s.Structural(s.ConstantVelocity(2)),
