@@ -1,4 +1,4 @@
-"""Public names, signatures, record fields and config keys are promises: public_api.txt lists them.
+"""Public names, signatures, attributes and config keys are promises: public_api.txt lists them.
 
 After a change that is meant, run `python -m tests.test_public_api` and commit the new list.
 """
@@ -7,11 +7,18 @@ import dataclasses
 import difflib
 import importlib
 import inspect
+import pkgutil
+import re
+from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
 from typing import get_args
 
 import yaml
+
+from tests.storage.write_samples import FAMILIES
+from torchssm.parameters import Part
+from torchssm.storage._names import options_of, parts_of, tensors_of
 
 ROOT = Path(__file__).parents[1]
 PINNED = Path(__file__).with_name("public_api.txt")
@@ -33,7 +40,8 @@ PACKAGES = [
     "torchssm.reporting",
     "torchssm",
 ]
-PLUMBING = {"defaults", "hydra", "module"}  # a model's own keys feed its `module`
+CONFIGS = sorted(ROOT.glob("configs/**/*.yaml"))
+PLUMBING = {"defaults", "hydra"}
 OPERATORS = {"__call__", "__add__", "__getitem__", "__iter__", "__len__"}
 
 
@@ -94,6 +102,21 @@ def member_lines(cls):
             yield f".{name}{signature(member, method=True)}"
 
 
+def attributes(homes):
+    """Return what instances hold, by class: the names that users read, freeze and have in files.
+
+    The values of a part whose class is private are listed with its owner, as `emission.effects`.
+    """
+    found = defaultdict(set)
+    for module in (module for family in FAMILIES for module in family.new().modules()):
+        parts = parts_of(module)
+        found[type(module)] |= {*parts, *tensors_of(module), *options_of(module)}
+        for name, part in parts.items():
+            if isinstance(part, Part) and is_ours(part) and type(part) not in homes:
+                found[type(module)] |= {f"{name}.{path}" for path, _ in part.named_constrained()}
+    return {cls: sorted(name for name in names if name[0] != "_") for cls, names in found.items()}
+
+
 def class_lines(name, cls, homes):
     """Describe a class, leaving out what its public bases already say."""
     public = [base for base in cls.__mro__[1:] if base in homes]
@@ -114,7 +137,7 @@ def python_lines():
     for package, _, value in exports():
         if callable(value):
             homes.setdefault(value, package)
-    heading = None
+    heading, held = None, attributes(homes)
     for package, name, value in exports():
         if package != heading:
             heading = package
@@ -125,26 +148,26 @@ def python_lines():
             yield f"{name} from {homes[value]}"
         elif inspect.isclass(value):
             yield from class_lines(name, value, homes)
+            if held.get(value):
+                yield f"    holds {', '.join(held[value])}"
         else:
             yield f"def {name}{signature(value)}"
 
 
-def dotted_keys(node, prefix=""):
-    for key, value in node.items():
-        if key in PLUMBING or key.startswith("_"):
-            continue
-        nested = list(dotted_keys(value, f"{prefix}{key}.")) if isinstance(value, dict) else []
-        yield from nested or [prefix + key]
+def outline(node):
+    """Return a config's keys, nested, each group after the `_target_` that saved runs name."""
+    keys = (key for key in sorted(node) if key not in PLUMBING and not key.startswith("_"))
+    entries = (f"{k}={outline(node[k])}" if isinstance(node[k], dict) else k for k in keys)
+    return f"{node.get('_target_', '')}({', '.join(entries)})"
 
 
 def config_lines():
-    """List the keys of each config. An experiment only sets keys, so its name is the promise."""
+    """Outline each config. An experiment only sets keys, so its name is the promise."""
     yield from ("", "[configs]")
-    for path in sorted(ROOT.glob("configs/**/*.yaml")):
+    for path in CONFIGS:
         name = path.relative_to(ROOT / "configs").with_suffix("").as_posix()
-        keys = dotted_keys(yaml.safe_load(path.read_text("utf-8")) or {})
-        listed = "" if name.startswith("experiment/") else ", ".join(sorted(keys))
-        yield f"{name}: {listed}" if listed else name
+        config = yaml.safe_load(path.read_text("utf-8")) or {}
+        yield name if name.startswith("experiment/") else f"{name}: {outline(config)}"
 
 
 def surface():
@@ -161,6 +184,18 @@ def test_every_package_is_pinned():
     folders = (path.parent.relative_to(ROOT) for path in ROOT.glob("torchssm/**/__init__.py"))
     packages = {".".join(folder.parts) for folder in folders}
     assert {name for name in packages if "._" not in name and ".kernels" not in name} == {*PACKAGES}
+
+
+def test_configs_name_only_what_is_pinned():
+    """Run folders keep these paths. One that ends in an interpolation must lead into a package."""
+    text = "".join(path.read_text("utf-8") for path in CONFIGS)
+    targets = set(re.findall(r"_target_: (torchssm(?:\.\w+)+)", text))
+    public = [value for _, _, value in exports()]
+    assert targets
+    for target in targets - set(PACKAGES):
+        found = pkgutil.resolve_name(target)
+        assert "._" not in target
+        assert getattr(found, "__self__", found) in public, target
 
 
 def returned(annotation):
