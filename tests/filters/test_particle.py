@@ -1,6 +1,7 @@
 """The particle filter against exact filters. Errors are judged in standard errors of replicates."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -140,6 +141,24 @@ def kalman_gradient():
 )
 def test_default_gradient_converges_to_kalmans(options):
     assert_mean(gradients(linear, THETA, **options), kalman_gradient(), 0.08)
+
+
+@pytest.mark.parametrize("carried", [0, 2])
+@pytest.mark.parametrize("smoother", ["backward_linear", "ancestral"])
+def test_the_smoothers_gradient_converges_to_kalmans(smoother, carried):
+    def gradient(smoothed_mean):
+        theta, y = THETA.clone().requires_grad_(), Y.clone().requires_grad_()
+        of_theta, of_y = torch.autograd.grad(smoothed_mean(theta, y).sum(), (theta, y))
+        return torch.cat([of_theta, of_y[1], of_y[5]])
+
+    def by_particles(seed, theta, y):
+        engine = ParticleFilter(linear(theta), 8000, smoother=smoother)
+        state = engine.advance(y[:carried], seed=100 + seed)[1] if carried else None
+        return engine.smooth(y[carried:], lengths=6 - carried, state=state, seed=seed).mean
+
+    exact = gradient(lambda theta, y: F.kalman_smooth(y[:6], system(theta)).mean[carried:])
+    estimates = torch.stack([gradient(partial(by_particles, seed)) for seed in range(12)])
+    assert_mean(estimates, exact, 0.2)
 
 
 def test_dropping_the_resampling_gradient_is_biased():

@@ -138,7 +138,7 @@ class ParticleFilter(StateSpaceEngine):
         history, timeline = self._history(batch)[0], Timeline(batch)
 
         def log_node(t: int, x: Tensor) -> Tensor:
-            fit = self.model.emission_law(x, timeline[t]).log_prob_observed(batch.y[:, t, None])
+            fit = self._log_emission(batch, timeline, t, x)
             return fit if t else fit + self.model.initial_law(timeline[0], fit.shape).log_prob(x)
 
         with stepping(self):
@@ -214,15 +214,20 @@ class ParticleFilter(StateSpaceEngine):
 
     def _smoothed(self, batch: Batch, history: History) -> tuple[Tensor, Tensor]:
         """Return particles (B, T, N, n) and weights (B, T, N) given the whole sequences."""
-        moves = partial(self._log_transition, Timeline(batch))
+        timeline = Timeline(batch)
+        moves = partial(self._log_transition, timeline)
+        fits = partial(self._log_emission, batch, timeline)
         with stepping(self):
-            particles, log_weights = smooth_particles(self.smoother, history, moves, self.lag)
+            particles, log_weights = smooth_particles(self.smoother, history, moves, self.lag, fits)
         return particles, log_weights.exp()
 
     def _log_transition(
         self, timeline: Timeline, t: int, previous: Tensor, following: Tensor
     ) -> Tensor:
         return self.model.dynamics_law(previous, timeline[t])._log_prob_inside(following)
+
+    def _log_emission(self, batch: Batch, timeline: Timeline, t: int, x: Tensor) -> Tensor:
+        return self.model.emission_law(x, timeline[t]).log_prob_observed(batch.y[:, t, None])
 
     def _warn(self, ess: float, sequence: int, step: int) -> None:
         """Report every impossible observation, but only a filter's first collapse."""

@@ -9,9 +9,12 @@ from torch import Tensor
 from torchssm._checks import check_choice, check_count
 from torchssm._deferred import refuse
 from torchssm.filters._resampling import everyone, multinomial, systematic
+from torchssm.functional._autograd import under_transform
 
 # (t, previous (B, M, n), following (B, M, n)) -> (B, M): the log-density of the move into step t.
 LogTransition = Callable[[int, Tensor, Tensor], Tensor]
+# (t, states (B, M, n)) -> (B, M): the log-density of what was observed at step t.
+LogEmission = Callable[[int, Tensor], Tensor]
 
 SMOOTHERS = ("ancestral", "fixed_lag", "backward", "backward_linear")
 _PAIR_ENTRIES = 2**20  # Backward simulation scores about this many state coordinates at once.
@@ -28,11 +31,16 @@ class History(NamedTuple):
 
 
 def smooth_particles(
-    name: str, history: History, log_transition: LogTransition, lag: int
+    name: str,
+    history: History,
+    log_transition: LogTransition,
+    lag: int,
+    log_emission: LogEmission | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return particles (B, T, N, n) and log-weights (B, T, N) for each step's smoothed marginal.
 
-    Only "fixed_lag" reads `lag`. Steps past a length repeat the last one.
+    Only "fixed_lag" reads `lag`. Steps past a length repeat the last one. Backward simulation
+    needs `log_emission` for its gradient.
     """
     check_choice("smoother", name, SMOOTHERS)
     history = _hold_last_step(history)
@@ -44,6 +52,8 @@ def smooth_particles(
         log_weights = final[:, None].expand_as(picks)
     else:
         picks = _trace(_KERNELS[name], history, log_transition, systematic(final.exp()))
+        if log_emission is not None and (torch.is_grad_enabled() or under_transform()):
+            return _differentiable_paths(history, picks, log_transition, log_emission)
         log_weights = torch.zeros_like(history.log_weights).log_softmax(2)
     return _take(history.particles, picks), log_weights
 
@@ -71,6 +81,25 @@ def all_moves(
         size = chunk.shape[1]
         moves = log_transition(t, previous.repeat(1, size, 1), chunk.repeat_interleave(count, 1))
         yield moves.unflatten(1, (size, count))
+
+
+def _differentiable_paths(
+    history: History, picks: Tensor, log_transition: LogTransition, log_emission: LogEmission
+) -> tuple[Tensor, Tensor]:
+    """Return the picked paths, with equal log-weights that carry the gradient of their density.
+
+    A path joins particles of different lineages, so their own gradients do not apply, and the
+    score-function estimator takes over. Step 0 keeps the filter's, which cover a carried state.
+    """
+    paths = _take(history.particles, picks)
+    paths = torch.cat([paths[:, :1], paths[:, 1:].detach()], dim=1)
+    score, steps = history.log_weights[:, 0].gather(1, picks[:, 0]), paths.unbind(1)
+    for t in range(1, len(steps)):
+        gain = log_transition(t, steps[t - 1], steps[t]) + log_emission(t, steps[t])
+        score = score + gain.where(t < history.lengths[:, None], 0.0)
+    score = score.where(score.isfinite(), 0.0)  # an impossible sequence has no gradient
+    log_weights = (score - score.detach()).to(history.log_weights).log_softmax(1)
+    return paths, log_weights[:, None].expand_as(picks)
 
 
 def _hold_last_step(history: History) -> History:
