@@ -75,6 +75,14 @@ def linear(structure="full", input_dim=0):
     return model
 
 
+def test_labelled_states_give_the_conjugate_posterior():
+    y, labels = torch.tensor([0, 2, 2, 1, 0]), torch.tensor([1, 1, 0, 0, 0])
+    posterior = variational_bayes(hmm("categorical"), y, labels=labels, seed=0).posterior
+    moves, symbols = torch.tensor([[2, 0], [1, 1]]), torch.tensor([[1, 1, 1], [1, 0, 1]])
+    assert_close(posterior["transitions.matrix"].concentration, 0.8 + 2 * torch.eye(2) + moves)
+    assert_close(posterior["emission.probs"].concentration.view(2, 3), 0.7 + symbols)
+
+
 def assert_rises(result):
     assert len(result.history) > 2
     assert np.diff(result.history).min() > -1e-9

@@ -68,6 +68,7 @@ def variational_bayes(
     inputs: Data | None = None,
     times: Data | None = None,
     *,
+    labels: Data | None = None,
     max_iter: int = 1000,
     tol: float = 1e-5,
     restarts: int = 1,
@@ -96,7 +97,7 @@ def variational_bayes(
     check_nonnegative("tol", tol)
     device = model._like().device
     model = copy.deepcopy(model).to(widest_dtype(device)).eval()
-    batch = model._prepare(y, lengths, inputs, times)
+    batch = model._prepare(y, lengths, inputs, times, labels=labels)
     _ascent(model, batch)  # refuses an unsuitable model before any work
     with random_scope(generator, seed, device):
         runs = (

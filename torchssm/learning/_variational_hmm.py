@@ -11,6 +11,7 @@ from torchssm._batch import Batch
 from torchssm.learning._conjugate import TRANSITIONS
 from torchssm.learning._variational_factors import Equation, Factor, Probabilities, Rates
 from torchssm.models import HMM
+from torchssm.models._chain import clamped
 from torchssm.parameters._regression import Moments, weighted_moments
 
 
@@ -30,7 +31,8 @@ class VariationalHMM:
         self.factors: list[Factor] = [self.initial, self.matrix, *self.emission.factors]
 
     def infer_states(self) -> F.HMMSmoothed:
-        operands = self.initial.log, self.matrix.log, self.emission.expected_log_prob(self.batch)
+        emitted = clamped(self.emission.expected_log_prob(self.batch), self.batch.labels)
+        operands = self.initial.log, self.matrix.log, emitted
         posterior = F.hmm_smooth(
             *operands, self.batch.lengths, pairwise="sum", backend=self.model.backend
         )
