@@ -4,10 +4,12 @@ import math
 
 import pytest
 import torch
+from statsmodels.tsa.ar_model import AutoReg
 from torch.distributions import Dirichlet, Normal
 from torch.testing import assert_close
 
 from torchssm import HMM, LinearGaussianSSM, emissions, fit
+from torchssm.models import AR
 
 METHODS = ["em", "lbfgs", "adam"]
 
@@ -154,3 +156,9 @@ def test_bad_requests_are_named(y):
 def test_progress_bar(y, capsys):
     fit(gaussian(), y, max_iter=2, progress=True)
     assert "em" in capsys.readouterr().err
+
+
+def test_bic_leaves_out_the_steps_that_an_autoregression_is_given():
+    y = torch.randn(20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    peer = AutoReg(y.numpy(), 5).fit()
+    assert fit(AR(5).double(), y).bic == pytest.approx(peer.bic)

@@ -40,7 +40,8 @@ class FitResult(NamedTuple):
         log_likelihood: Total nats at the fitted parameters, priors excluded.
         history: The log-likelihood plus the log prior after each iteration.
         converged: False if `max_iter` ended it.
-        aic, bic: The information criteria. `bic` counts the time steps that hold an observation.
+        aic, bic: The information criteria. `bic` counts the time steps that hold an observation,
+            but for the first `order` of an autoregression.
         num_parameters: Degrees of freedom that training could move.
     """
 
@@ -79,8 +80,8 @@ def fit(
         method: "em" and "lbfgs" never lower the objective. They work in float64 with dropout off,
             and store the result in the model's dtype. "adam" works in the model's own dtype.
             The default is "em", or "adam" where the likelihood is a Monte Carlo estimate, as a
-            particle filter's is. The result's log-likelihood is then one such estimate. A
-            switching linear model takes "lbfgs", unless its inference is variational.
+            particle filter's is. The result's log-likelihood is then one such estimate.
+            It is "lbfgs" for a linear or switching linear model that has no M-step.
         tol: Stop when the objective gains less than this many nats in all.
         restarts: The number of starts, of which the best is kept. The first keeps values that
             were set; later ones replace all but the frozen ones, each in a different way. Beyond
@@ -226,9 +227,9 @@ def _summary(model: SequenceModel, shard: Shard, run: Run, is_scored: bool) -> F
     else:
         log_likelihood = shard.sum(lambda batch: model.eval()._log_likelihood(batch).sum()).item()
     count = count_free(model)
-    num_observed = int(shard.sum(lambda batch: batch.observed.any(-1).sum()))
+    num_scored = int(shard.sum(lambda batch: batch.observed[:, model.order :].any(-1).sum()))
     aic = 2 * count - 2 * log_likelihood
-    bic = count * math.log(num_observed) - 2 * log_likelihood
+    bic = count * math.log(max(num_scored, 1)) - 2 * log_likelihood
     return FitResult(log_likelihood, run.history, run.converged, aic, bic, count)
 
 
