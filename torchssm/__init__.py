@@ -32,11 +32,14 @@ if TYPE_CHECKING:
         SequenceClassifier,
         StateSpaceModel,
         SwitchingHMM,
+        SwitchingLDS,
         structural,
     )
     from torchssm.storage import load, save
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
+
+__version__ = "0.1.0"
 
 __all__ = [
     "HMM",
@@ -50,6 +53,7 @@ __all__ = [
     "SequenceClassifier",
     "StateSpaceModel",
     "SwitchingHMM",
+    "SwitchingLDS",
     "UnscentedKalmanFilter",
     "convert",
     "data",

@@ -1,5 +1,5 @@
 # @package _global_
-# Bach chorales on 88 piano keys. Pass data.path=jsb-chorales-quarter.json; see docs/neural-hmm.md.
+# Bach chorales on 88 piano keys. Needs data.path, a file of czhuang/JSB-Chorales-dataset.
 defaults:
   - override /data: jsb
   - override /model: neural_hmm

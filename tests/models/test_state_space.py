@@ -117,6 +117,8 @@ def test_callables_get_only_what_they_name():
     assert seen[-1] == (3.5, 2.5, (1, 20, 4))
     with pytest.raises(ValueError, match="dynamics takes inputs"):
         engine(dynamics=lambda x, inputs: D.Normal(x + inputs, 1.0))(torch.zeros(3))
+    with pytest.raises(TypeError, match=r"dynamics needs an argument 't'.*`time`"):
+        engine(dynamics=lambda x, t: D.Normal(x + t, 1.0))(torch.zeros(3))
 
 
 def test_dtype_follows_parameters_then_named_tensors_then_data():

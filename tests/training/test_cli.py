@@ -29,6 +29,17 @@ def test_help_lists_commands_and_experiments(command, capsys):
     assert all(word in text for word in ("train", "weather_hmm", "nile_kalman", "Seattle"))
 
 
+def test_the_version_is_printed(command, capsys):
+    command("--version")
+    assert capsys.readouterr().out == f"torchssm {torchssm.__version__}\n"
+
+
+def test_categories_under_a_continuous_model_get_a_warning(command, capsys):
+    options = "method=em method.restarts=1 method.max_iter=1 report=null"
+    command(f"train data.columns=[weather] {options}")
+    assert "categories of weather are fitted as the numbers" in capsys.readouterr().err
+
+
 def test_help_waits_for_neither_torch_nor_lightning():
     code = "import sys; from torchssm.training._cli import main, predict; main(); predict([]); "
     text = subprocess.check_output([sys.executable, "-c", code + "print(*sys.modules)"], text=True)
@@ -68,6 +79,8 @@ def test_further_processes_can_repeat_the_command(command, monkeypatch):
         ("train modle.num_states=3", "Did you mean 'model'"),
         ("train model=linear_gaussian model.statedim=3", "Did you mean 'state_dim'"),
         ("train data.path=a.csv", "data=table"),
+        ("train data=table gap_inputs=previous", "Write data.gap_inputs"),
+        ("train data.inputs=[precipitation]", "model=io_hmm"),
         ("train model.covariance=ful", "one of 'full'"),
         ("train model.num_states=two", "num_states must be an integer"),
         ("train method.learning_rate=fast", "learning_rate must be"),
@@ -81,7 +94,6 @@ def test_further_processes_can_repeat_the_command(command, monkeypatch):
         ("train data.columns=[wnd]", "Did you mean 'wind'"),
         ("train data.columns=[wind", "Cannot read"),
         ("train weather_hmm", "key=value"),
-        ("train data.inputs=[precipitation]", "input_dim"),
         ("train model=categorical_hmm", "symbols|whole"),
         ("train data=jsb", "data.path needs a value"),
         ("train data=jsb data.path=absent.json", "no file absent.json.*JSB-Chorales"),

@@ -117,7 +117,7 @@ class StateSpaceModel(Part):
     ) -> Law:
         piece, keywords = getattr(self, name), {}
         if name not in self._keywords:
-            self._keywords[name] = _asked_for(piece, len(states))
+            self._keywords[name] = _asked_for(name, piece, len(states))
         for keyword, is_required in self._keywords[name].items():
             value = {"inputs": moment.inputs, "time": moment.time, "dt": moment.dt}[keyword]
             if value is not None:
@@ -171,8 +171,15 @@ def stepping(module: nn.Module) -> Iterator[None]:
             attributes.pop(name, None)
 
 
-def _asked_for(piece: Callable, num_states: int) -> dict[str, bool]:
+def _asked_for(name: str, piece: Callable, num_states: int) -> dict[str, bool]:
     """Return the keywords that a callable names after the state, and whether it requires each."""
     signature = inspect.signature(piece.forward if isinstance(piece, nn.Module) else piece)
     later = list(signature.parameters.values())[num_states:]
+    for p in later:
+        is_variadic = p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        if p.name not in _KEYWORDS and p.default is p.empty and not is_variadic:
+            raise TypeError(
+                f"{name} needs an argument {p.name!r}, which no engine can give. Besides any "
+                "state it may take `inputs`, `time` and `dt`, by those names."
+            )
     return {p.name: p.default is p.empty for p in later if p.name in _KEYWORDS}

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
+from torchssm import __version__
 from torchssm.training._config import CONFIGS
 
 _USAGE = """\
@@ -20,7 +21,7 @@ usage: torchssm train [GROUP=CHOICE ...] [KEY=VALUE ...]
 commands:
   train    Fit a model, and write it with its metrics and a report to output_dir.
   predict  Apply a trained model to a file: states, filled gaps, anomalies and a forecast.
-  `torchssm COMMAND --help` shows every key.
+  `torchssm COMMAND --help` shows every key, and `torchssm --version` the version.
 
 your own file:
   torchssm train data=table data.path=my.csv data.time=date method=em output_dir=run
@@ -51,6 +52,8 @@ def main() -> None:
     command, *arguments = sys.argv[1:] or ["--help"]
     if command in _HELP:
         print(_USAGE + _experiments())
+    elif command == "--version":
+        print(f"torchssm {__version__}")
     elif command == "train":
         train(arguments)
     elif command == "predict":

@@ -52,6 +52,8 @@ def _unknown_key(key: str, overrides: list[str]) -> str:
     chosen = (item.partition("=") for item in overrides)
     shipped = [f"{k}={v}" for k, _, v in chosen if (CONFIGS / k / f"{v}.yaml").is_file()]
     node = compose_config(*shipped)
+    if found := [f"{group}.{key}" for group in groups if key in set(node.get(group) or ())]:
+        return f"There is no key {key!r}. Write {' or '.join(sorted(found))}."
     known = ""
     for name in key.split(".")[:-1]:
         if name not in node or not isinstance(node[name], DictConfig):

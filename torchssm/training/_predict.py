@@ -55,6 +55,8 @@ def predict(
             whose forecasts are then also added up to levels.
         num_samples: Simulated futures, for a forecast that has no closed form.
     """
+    if not isinstance(table, Table):
+        raise TypeError(f"table must be what `read_table` returns, got a {type(table).__name__}.")
     check_count("horizon", horizon, least=0), check_count("seed", seed, least=0)
     check_count("num_samples", num_samples), check_coverage(coverage)
     batch = model._prepare(table.y, _history(table, undifferenced), table.inputs, table.times)

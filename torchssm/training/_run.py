@@ -1,5 +1,6 @@
 """One run, from a config to a folder of results."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Trainer
 
 from torchssm._checks import check_count
+from torchssm.data import Table
 from torchssm.learning._objective import is_noisy
 from torchssm.models import SequenceClassifier, SequenceModel
 from torchssm.parameters import Part
@@ -149,6 +151,7 @@ def _rehearse(settings: dict[str, Any], data: SequenceDataModule, method: Method
     _check_alphabet(settings["model"].get("num_symbols"), data)
     model = build_model(settings)
     method.check(model, data)
+    _check_columns(model, data.table)
     if data.window is not None and isinstance(model, SequenceClassifier):
         raise ValueError("A classifier is trained on whole sequences. Write data.window=null.")
     for part in data.parts.values():
@@ -159,6 +162,20 @@ def _rehearse(settings: dict[str, Any], data: SequenceDataModule, method: Method
             )
         for piece in part.pieces():
             model._prepare(**model_arguments(piece))
+
+
+def _check_columns(model: SequenceModel, table: Table) -> None:
+    if table.inputs is not None and model.input_dim == 0:
+        raise ValueError(
+            "data.inputs names columns, but this model takes no inputs. Leave them out, or choose "
+            "a model that does, such as model=io_hmm, ar_hmm, linear_gaussian or structural."
+        )
+    if table.symbols and not any(getattr(part, "is_discrete", False) for part in model.modules()):
+        warnings.warn(
+            f"The categories of {', '.join(table.symbols)} are fitted as the numbers 0, 1, ... "
+            "If that is not meant, write model=categorical_hmm or change data.columns.",
+            stacklevel=2,
+        )
 
 
 def _check_alphabet(num_symbols: Any, data: SequenceDataModule) -> None:
