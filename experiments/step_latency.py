@@ -45,13 +45,12 @@ def filterpy_stream(model: LinearGaussianSSM, y: torch.Tensor) -> Step:
 
 def rows() -> Iterator[Row]:
     torch.manual_seed(0)
-    for n, m in [(4, 2), (16, 8)]:
-        model, y = LinearGaussianSSM(n, m).double(), torch.randn(m).double()
-        ours, theirs = stream(model, y), filterpy_stream(model, y)
-        with torch.no_grad():
-            for _ in range(5):
-                np.testing.assert_allclose(ours().mean, theirs(), atol=1e-9)
-        yield f"LinearGaussianSSM, n={n}, m={m}", ours, theirs
+    model, y = LinearGaussianSSM(16, 8).double(), torch.randn(8).double()
+    ours, theirs = stream(model, y), filterpy_stream(model, y)
+    with torch.no_grad():
+        for _ in range(5):
+            np.testing.assert_allclose(ours().mean, theirs(), atol=1e-9)
+    yield "LinearGaussianSSM, n=16, m=8", ours, theirs
     yield "HMM, Gaussian, K=8, D=4", stream(HMM(emissions.Gaussian(8, 4)), torch.randn(4)), None
     symbols = HMM(emissions.Categorical(8, 20))
     yield "HMM, Categorical, K=8", stream(symbols, torch.tensor([3])), None

@@ -1,4 +1,4 @@
-"""Speaker recognition on Japanese Vowels: generative beside discriminative training.
+"""Speaker recognition on Japanese Vowels: generative and discriminative training, and hmmlearn.
 
 python experiments/vowels_study.py            # test accuracy of seeds 0 to 4
 python experiments/vowels_study.py --select   # cross-validate the settings on training data
@@ -12,7 +12,9 @@ from importlib.resources import files
 from pathlib import Path
 from statistics import fmean
 
+import numpy as np
 import torch
+from hmmlearn.hmm import GaussianHMM
 
 from torchssm import HMM, emissions, fit
 from torchssm.data import load_dataset
@@ -75,8 +77,30 @@ def by_em(floor: float, fold: int) -> float:
     return (model.predict(y[held], lengths[held]) == speakers[held]).double().mean().item()
 
 
+def by_hmmlearn(seed: int) -> float:
+    """Return the test accuracy of hmmlearn's HMMs of the same size, at its default priors."""
+    train, train_speakers = utterances("japanese_vowels_train")
+    test, test_speakers = utterances("japanese_vowels_test")
+    scores = []
+    for speaker in np.unique(train_speakers):
+        own = [y for y, label in zip(train, train_speakers, strict=True) if label == speaker]
+        peer = GaussianHMM(2, "full", n_iter=100, random_state=seed)
+        peer.fit(np.concatenate(own), [len(y) for y in own])
+        scores.append([peer.score(y) for y in test])
+    return float((np.argmax(scores, axis=0) == test_speakers).mean())
+
+
+def utterances(name: str) -> tuple[list[np.ndarray], np.ndarray]:
+    table = load_dataset(name, labels="speaker")
+    sequences = [y[:length].numpy() for y, length in zip(table.y, table.lengths, strict=True)]
+    return sequences, table.labels[:, 0].numpy()
+
+
 def score_seeds(folder: Path) -> dict[str, dict[str, float]]:
-    runs = {f"seed {seed}": accuracies(folder, f"seed={seed}") for seed in SEEDS}
+    runs = {
+        f"seed {seed}": accuracies(folder, f"seed={seed}") | {"hmmlearn": by_hmmlearn(seed)}
+        for seed in SEEDS
+    }
     return runs | {"mean": averaged(list(runs.values()))}
 
 
