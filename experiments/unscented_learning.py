@@ -18,8 +18,8 @@ from hydra.utils import instantiate
 from torch import Tensor
 
 from torchssm import LinearGaussianSSM, ParticleFilter, StateSpaceModel, UnscentedKalmanFilter, fit
-from torchssm.data import Oscillator
 from torchssm.filters import CollapseWarning
+from torchssm.models import Oscillator
 from torchssm.training import compose_config, load_checkpoint, run
 from torchssm.training._cli import _quietly
 

@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from torchssm import ParticleFilter
-from torchssm.data import Oscillator, simulate_oscillator
+from torchssm.data import simulate_oscillator
+from torchssm.models import Oscillator
 
 
 def test_the_seed_alone_decides_the_table():

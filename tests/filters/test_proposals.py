@@ -19,8 +19,9 @@ from torch.distributions import (
 
 from torchssm import ParticleFilter, StateSpaceModel
 from torchssm import functional as F
-from torchssm.data import Oscillator, simulate_oscillator
+from torchssm.data import simulate_oscillator
 from torchssm.filters import NeuralProposal, OptimalProposal
+from torchssm.models import Oscillator
 from torchssm.models._state_space import Moment
 
 NAN = torch.nan

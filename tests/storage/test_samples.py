@@ -5,6 +5,7 @@ import torch
 
 import torchssm
 from tests.storage.write_samples import FAMILIES, SAMPLES, sample_path
+from torchssm.storage._names import registry
 
 BY_NAME = {family.name: family for family in FAMILIES}
 
@@ -25,3 +26,11 @@ def test_sample_keeps_its_likelihood(path):
     expected = pytest.approx(saved["log_likelihood"], rel=0, abs=saved["tolerance"] or 1e-8)
     assert model(**data, seed=0).item() == expected
     assert model.log_prior().item() == pytest.approx(saved["log_prior"], abs=1e-8)
+
+
+def test_every_part_lives_in_a_package_that_load_imports():
+    import torchssm.data
+    import torchssm.training._run  # noqa: F401
+
+    packages = {name.partition(".")[0] for name in registry()}
+    assert packages == {"parameters", "emissions", "transitions", "models", "filters"}

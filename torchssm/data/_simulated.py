@@ -4,54 +4,15 @@ import cmath
 import math
 
 import torch
-from torch import Tensor
-from torch.distributions import Normal
 
 from torchssm._checks import check_count, check_nonnegative
 from torchssm.data._table import Table
 from torchssm.filters import ParticleFilter
-from torchssm.models import StateSpaceModel, SwitchingLDS
-from torchssm.parameters import Positive
+from torchssm.models import Oscillator, SwitchingLDS
 
-_STEP = 0.4
 _SENSORS = ["position", "velocity", "product"]
 _NUM_BEACONS, _BEACON_RADIUS = 6, 1.5
 _TURN, _DAMPING = 0.3, 0.97
-
-
-class Oscillator(StateSpaceModel):
-    """A self-sustained oscillator with state (position p, velocity v), under Gaussian noise.
-
-    A step of h = 0.4 takes v to `v + h (v (1 - p²) / (1 + p²) - p)`, and then p to `p + h v`. This
-    is Van der Pol's oscillator with its damping bounded, so that no noise can make a step unstable.
-    Three sensors read p, `2 tanh(v / 2)` and `p v / 2`. The first state is N(0, 4 I).
-
-    Attributes:
-        process_noise, observation_noise: Standard deviations, the same for all coordinates.
-    """
-
-    process_noise: Tensor
-    observation_noise: Tensor
-
-    def __init__(self, *, process_noise: float = 0.3, observation_noise: float = 0.1) -> None:
-        super().__init__(obs_dim=len(_SENSORS), input_dim=0)
-        self._process_noise = _deviation("process_noise", process_noise)
-        self._observation_noise = _deviation("observation_noise", observation_noise)
-
-    def initial(self) -> Normal:
-        return Normal(self.process_noise.new_zeros(2), 2.0, validate_args=False)
-
-    def dynamics(self, x: Tensor) -> Normal:
-        position, velocity = x.unbind(-1)
-        pumping = (1 - position.square()) / (1 + position.square())
-        velocity = velocity + _STEP * (pumping * velocity - position)
-        mean = torch.stack([position + _STEP * velocity, velocity], dim=-1)
-        return Normal(mean, self.process_noise, validate_args=False)
-
-    def emission(self, x: Tensor) -> Normal:
-        position, velocity = x.unbind(-1)
-        mean = torch.stack([position, 2 * (velocity / 2).tanh(), position * velocity / 2], dim=-1)
-        return Normal(mean, self.observation_noise, validate_args=False)
 
 
 @torch.no_grad()
@@ -120,9 +81,3 @@ def simulate_turns(
         setattr(system, name, value)
     y = system.sample(num_steps, num_samples=num_sequences, seed=seed).y
     return Table(y, torch.full((num_sequences,), num_steps), None, None, ["east", "north"])
-
-
-def _deviation(name: str, value: float) -> Positive:
-    if not check_nonnegative(name, value):
-        raise ValueError(f"{name} must be above 0, got {value!r}.")
-    return Positive(value)

@@ -22,6 +22,7 @@ from torchssm.models._markov_chain import MarkovChain, MarkovChainPosterior
 from torchssm.models._mixture_start import MixtureStart
 from torchssm.models._neural_kalman import NeuralKalman
 from torchssm.models._object_counter import ObjectCounter
+from torchssm.models._oscillator import Oscillator
 from torchssm.models._poisson_ar import PoissonAR
 from torchssm.models._semi_markov import SemiMarkovHMM
 from torchssm.models._state_space import Moment, StateSpaceModel
@@ -52,6 +53,7 @@ __all__ = [
     "Moment",
     "NeuralKalman",
     "ObjectCounter",
+    "Oscillator",
     "PoissonAR",
     "Sample",
     "SemiMarkovHMM",

@@ -1,7 +1,7 @@
 from tests.models.families import Family
 from tests.models.families.particle import Driven
 from torchssm import ExtendedKalmanFilter, UnscentedKalmanFilter
-from torchssm.data import Oscillator
+from torchssm.models import Oscillator
 
 FAMILIES = [
     Family("extended", lambda: ExtendedKalmanFilter(Driven()), timed=True, slow=True),
