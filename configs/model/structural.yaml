@@ -7,7 +7,7 @@ ar_order: 0
 
 module:
   _target_: torchssm.training.structural_model
-  obs_dim: ${measured.obs_dim}
+  dim: ${measured.obs_dim}
   input_dim: ${measured.input_dim}
   trend: ${model.trend}
   period: ${model.period}

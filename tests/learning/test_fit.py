@@ -8,7 +8,7 @@ from statsmodels.tsa.ar_model import AutoReg
 from torch.distributions import Dirichlet, Normal
 from torch.testing import assert_close
 
-from torchssm import HMM, LinearGaussianSSM, emissions, fit
+from torchssm import HMM, LinearGaussianSSM, emissions, fit, structural
 from torchssm.models import AR
 
 METHODS = ["em", "lbfgs", "adam"]
@@ -162,3 +162,8 @@ def test_bic_leaves_out_the_steps_that_an_autoregression_is_given():
     y = torch.randn(20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     peer = AutoReg(y.numpy(), 5).fit()
     assert fit(AR(5).double(), y).bic == pytest.approx(peer.bic)
+
+
+def test_a_lone_part_names_its_model(y):
+    with pytest.raises(TypeError, match=r"Structural\(part\)"):
+        fit(structural.Level(2), y)

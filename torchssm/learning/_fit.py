@@ -25,6 +25,7 @@ from torchssm.learning._shard import Shard
 from torchssm.models import SequenceModel, StateSpaceModel
 from torchssm.models._prepare import Data, check_resolution
 from torchssm.models._start import start
+from torchssm.models.structural import Component
 from torchssm.parameters._part import constrained_in, count_free
 
 Method = Callable[[SequenceModel, Shard, float, dict[str, Any]], Iterator[float]]
@@ -166,6 +167,8 @@ def check_trainable(model: SequenceModel) -> None:
             "Fit ParticleFilter(model), or for continuous states UnscentedKalmanFilter(model) or "
             "ExtendedKalmanFilter(model). Each trains it in place."
         )
+    if isinstance(model, Component):
+        raise TypeError(f"A {type(model).__name__} is only a part. Fit Structural(part).")
     if not isinstance(model, SequenceModel):
         raise TypeError(f"model must be a torchssm model such as HMM, got {type(model).__name__}.")
     if not list(model.parameters()):

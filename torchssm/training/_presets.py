@@ -17,7 +17,7 @@ from torchssm.models.structural import (
 
 
 def structural_model(
-    obs_dim: int,
+    dim: int,
     input_dim: int = 0,
     trend: bool = True,
     period: float | None = None,
@@ -28,17 +28,17 @@ def structural_model(
     """Return a level, plus the parts that the arguments ask for."""
     if harmonics is not None and period is None:
         raise ValueError("harmonics shape a season; give its length in steps as model.period.")
-    parts: list[Component] = [Level(obs_dim)]
+    parts: list[Component] = [Level(dim)]
     if trend:
-        parts.append(Trend(obs_dim))
+        parts.append(Trend(dim))
     if period is not None:
-        parts.append(Seasonal(period, harmonics, obs_dim))
+        parts.append(Seasonal(period, harmonics, dim))
     if cycle:
-        parts.append(Cycle(dim=obs_dim))
+        parts.append(Cycle(dim=dim))
     if check_count("ar_order", ar_order, least=0):
-        parts.append(AR(ar_order, obs_dim))
+        parts.append(AR(ar_order, dim))
     if input_dim:
-        parts.append(Regression(input_dim, obs_dim))
+        parts.append(Regression(input_dim, dim))
     return Structural(*parts)
 
 
