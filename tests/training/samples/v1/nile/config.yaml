@@ -40,7 +40,7 @@ model:
   ar_order: 0
   module:
     _target_: torchssm.training.structural_model
-    obs_dim: 1
+    dim: 1
     input_dim: 0
     trend: true
     period: null
