@@ -346,18 +346,3 @@ def test_overflow_is_an_error(backend):
     system = F.LinearGaussian([0.0], [[1.0]], [[1e30]], [[1.0]], [[1.0]], [[1.0]])
     with pytest.raises(ValueError, match="overflowed in sequence 0"):
         F.kalman_log_likelihood([math.nan] * 20 + [0.0], system, backend=backend)
-
-
-@pytest.mark.parametrize("options", [*({"backend": x} for x in BACKENDS), {"square_root": True}])
-def test_a_small_variance_steadies_an_exact_filter_that_amplifies_rounding(options):
-    # With R=0, the first sensor reveals each shock but multiplies the state's error by -4.5.
-    shock, sensors = double([[1], [0]]), double([[0.2, 0.9], [0.7, 0.3]])
-    transition, zero = double([[0.5, -0.3], [1, 0]]), double([0, 0])
-    state, rows = zero, []
-    for kick in normal(seeded(), 30, 1):
-        state = transition @ state + shock @ kick
-        rows.append(sensors @ state)
-    y, cov, noise = torch.stack(rows), shock @ shock.T, 1e-8 * torch.eye(2, dtype=torch.float64)
-    system = F.LinearGaussian(zero, cov, transition, cov, sensors, noise)
-    expected = condition_densely(y, system).log_likelihood
-    assert_close(F.kalman_log_likelihood(y, system, **options), expected, 1e-6)

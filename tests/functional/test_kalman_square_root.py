@@ -126,7 +126,8 @@ def test_it_is_right_where_the_covariance_form_is_not(dtype, gap, tolerance, mon
     found = F.kalman_smooth(y, system, square_root=True)
     expected = mean.expand(2, 3), cov.expand(2, 3, 3), cov[None], total
     assert_close(tuple(found), expected, tolerance)
-    assert (F.kalman_smooth(y, system, backend="torch").cov - cov).abs().max() > 0.1
+    with pytest.raises(ValueError, match="outgrown the noise"):
+        F.kalman_smooth(y, system, backend="torch")
 
 
 def test_gradients_of_an_ill_conditioned_problem():

@@ -103,7 +103,8 @@ def kalman_log_likelihood(
     """Return the log-density of each sequence, of shape (*batch,). Batch axes broadcast.
 
     A value that the model predicts with zero variance is skipped. If it differs from that
-    prediction, its sequence gets -inf and zero gradient.
+    prediction, its sequence gets -inf and zero gradient. Where rounding is found to have grown
+    too large for that decision, a ValueError is raised.
 
     Args:
         y: (*batch, T, m), (T,) or a list of (T, m) sequences. NaN marks a missing value.

@@ -101,7 +101,7 @@ def prepare_constants(given: Mapping[str, Array], timed: bool) -> tuple[list[Ten
 
 
 def check_score(score: Tensor, layout: Layout) -> Tensor | None:
-    """Refuse a NaN or +inf log-likelihood (B,), which checked operands give only by overflow."""
+    """Refuse a NaN or +inf log-likelihood (B,), by which a back end reports that it failed."""
     return _check_score(score, layout.batch_shape)
 
 
@@ -109,6 +109,13 @@ def check_score(score: Tensor, layout: Layout) -> Tensor | None:
 def _check_score(score: Tensor, batch_shape: Sequence[int]) -> None:
     if not below_infinity(score):
         index, layout = int((~(score < math.inf)).nonzero()[0]), Layout(tuple(batch_shape))
+        if score[index] == math.inf:
+            raise ValueError(
+                f"Rounding error has outgrown the noise in {layout.sequence(index)}, so the filter "
+                "cannot tell which values are certain. If observation_cov is singular or tiny, add "
+                "a small variance to its diagonal, such as 1e-8 of the data's. If initial_cov is "
+                "huge, lower it or pass square_root=True."
+            )
         raise ValueError(
             f"The filter overflowed in {layout.sequence(index)}. Rescale the data, and check that "
             "y observes every part of the state that transition makes grow."

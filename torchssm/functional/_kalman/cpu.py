@@ -108,8 +108,8 @@ def _backward(
 def _reference(*inputs: Any) -> Gradients:
     operands, kind = Operands(*inputs[:-1]), inputs[-1]
     if kind == "smooth":
-        return reference.smooth(operands)
-    mean, cov, total = reference.filter(operands)
+        return reference.smooth(operands, audit=False)
+    mean, cov, total = reference.filter(operands, audit=False)
     return (mean, cov, None, total) if kind == "filter" else (None, None, None, total)
 
 

@@ -35,6 +35,8 @@ class Backend(Protocol):
     A coordinate whose predictive variance is zero, given the past and the coordinates before it,
     has no density. If it equals its prediction to rounding, it is skipped like a missing one.
     Otherwise it is skipped too, and the sequence has log-likelihood -inf and zero gradient.
+    Where rounding is found to have spoilt that decision, the log-likelihood is +inf, which the
+    caller turns into an error.
     """
 
     def log_likelihood(self, operands: Operands) -> Tensor:

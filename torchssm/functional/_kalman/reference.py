@@ -5,12 +5,14 @@ subtract covariances, which float32 does not survive, so they run in the device'
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchssm._summaries import widen
+from torchssm.functional._kalman import skips
 from torchssm.functional._kalman.operands import Operands
 from torchssm.functional._layout import keep, per_step
 from torchssm.functional._linalg import (
@@ -23,7 +25,7 @@ from torchssm.functional._linalg import (
 )
 from torchssm.functional._sequences import valid_steps
 
-_REFINEMENTS = 2
+_REFINEMENTS = 4
 
 
 class _Map(NamedTuple):
@@ -47,22 +49,23 @@ class _Step(NamedTuple):
 
     filtered: _Belief
     log_density: Tensor
+    kept: Tensor  # False for the coordinates that were skipped
     score: Tensor  # the gradient of `log_density` in the predicted mean
     information: Tensor  # minus its Hessian
     retained: Tensor  # I - gain @ observation: the share of the prediction's error that remains
 
 
-def log_likelihood(operands: Operands) -> Tensor:
-    return _total(_forward(operands, _transitions(operands)), operands)
+def log_likelihood(operands: Operands, audit: bool = True) -> Tensor:
+    return _total(_forward(operands, _transitions(operands)), operands, audit)
 
 
-def filter(operands: Operands) -> tuple[Tensor, Tensor, Tensor]:
+def filter(operands: Operands, audit: bool = True) -> tuple[Tensor, Tensor, Tensor]:
     steps = _forward(operands, _transitions(operands))
     means, covs = [step.filtered.mean for step in steps], [step.filtered.cov for step in steps]
-    return _collect(means, operands), _collect(covs, operands), _total(steps, operands)
+    return _collect(means, operands), _collect(covs, operands), _total(steps, operands, audit)
 
 
-def smooth(operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def smooth(operands: Operands, audit: bool = True) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     transitions = _transitions(operands)
     steps = _forward(operands, transitions)
     last = steps[-1]
@@ -80,7 +83,7 @@ def smooth(operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         information = step.information + push(back, information)
     mean, cov, cross_cov = (_collect(values[::-1], operands) for values in (means, covs, crosses))
     # The last cross-covariance only held a place, so that T=1 has something to stack.
-    return mean, cov, cross_cov[:, :-1], _total(steps, operands)
+    return mean, cov, cross_cov[:, :-1], _total(steps, operands, audit)
 
 
 def _forward(operands: Operands, transitions: list[_Map]) -> list[_Step]:
@@ -139,7 +142,7 @@ def _update(belief: _Belief, sensor: _Map, y: Tensor, data_eps: float) -> _Step:
         _push_rounding(retained, belief) + gain_error,
     )
     score = apply(weighted, surprise)
-    return _Step(filtered, log_density, score, weighted @ design, retained)
+    return _Step(filtered, log_density, factor.kept, score, weighted @ design, retained)
 
 
 def _smoothing_gain(filtered: Tensor, transition: _Map, information: Tensor) -> Tensor:
@@ -151,10 +154,12 @@ def _smoothing_gain(filtered: Tensor, transition: _Map, information: Tensor) -> 
         part.detach() for part in (filtered, transition.matrix, transition.cov, information)
     )
     ahead = filtered @ matrix.mT
-    gain, predicted = ahead @ information, matrix @ ahead + noise_cov
-    for _ in range(_REFINEMENTS):
-        gain = gain + (ahead - gain @ predicted) @ information
-    return gain
+    predicted = matrix @ ahead + noise_cov
+    ahead, predicted, information = (x.flatten(0, -3) for x in (ahead, predicted, information))
+    gain = ahead.bmm(information)
+    for _ in range(_REFINEMENTS):  # gain += (ahead - gain @ predicted) @ information
+        gain = gain.baddbmm(ahead.baddbmm(gain, predicted, alpha=-1), information)
+    return gain.view_as(filtered)
 
 
 def _smooth_cov(
@@ -207,10 +212,11 @@ def _collect(values: list[Tensor], operands: Operands) -> Tensor:
     return keep(valid, torch.stack(values, 1)).to(operands.y.dtype)
 
 
-def _total(steps: list[_Step], operands: Operands) -> Tensor:
-    return _sum_densities([step.log_density for step in steps], operands)
-
-
-def _sum_densities(terms: list[Tensor], operands: Operands) -> Tensor:
-    total = torch.stack(terms, 1).sum(1)
-    return keep(~total.isneginf(), total, -torch.inf).to(operands.y.dtype)
+def _total(steps: Sequence[Any], operands: Operands, audit: bool = True) -> Tensor:
+    """Sum the steps' `log_density`. With `audit`, a mistake in their `kept` gives +inf."""
+    total = torch.stack([step.log_density for step in steps], 1).sum(1)
+    total = keep(~total.isneginf(), total, -torch.inf)
+    if audit:
+        mistaken = skips.mistaken(torch.stack([step.kept for step in steps], 1), operands)
+        total = total.masked_fill(mistaken & ~total.isnan(), torch.inf)
+    return total.to(operands.y.dtype)

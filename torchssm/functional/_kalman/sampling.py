@@ -23,7 +23,7 @@ _COVARIANCES = ("initial_cov", "transition_cov", "observation_cov")
 def sample(
     backend: Backend, operands: Operands, count: int, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
-    """Return paths (S, B, T, n), and a score (B,) that is NaN if the smoother overflowed."""
+    """Return paths (S, B, T, n), and a score (B,) that is NaN or +inf if the smoother failed."""
     dtype, (batch_size, num_steps, _) = operands.y.dtype, operands.y.shape
     factors = [widen(psd_cholesky(getattr(operands, name))) for name in _COVARIANCES]
     operands = _widened(operands, factors)

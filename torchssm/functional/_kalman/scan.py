@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchssm.functional._kalman import scan_filter
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._kalman.reference import _Map, _smooth_cov
+from torchssm.functional._kalman.reference import _Map, _smooth_cov, _smoothing_gain
 from torchssm.functional._layout import keep
 from torchssm.functional._linalg import push, symmetrize
 from torchssm.functional._scan import Parts, at, in_chunks, join, scan_back
@@ -47,8 +47,7 @@ def _smooth_chunk(carry: Parts, chunk: Parts) -> tuple[Parts, Parts]:
     mean, cov, own_score, own_information, retained = chunk[4:]
     elements = (move.matrix @ retained).mT, own_information, own_score
     information, score = scan_back((carry[1], carry[0]), elements, _combine, _advance)
-    ahead = cov @ move.matrix.mT
-    gain = (ahead @ information[:, 1:]).detach()
+    ahead, gain = cov @ move.matrix.mT, _smoothing_gain(cov, move, information[:, 1:])
     # The smoothed covariance is affine in the next one: this is its constant, and `gain` its slope.
     constant, link = _smooth_cov(cov, move, information[:, 1:], gain, torch.zeros_like(cov))
     smoothed = symmetrize(scan_back(carry[2:], (gain, constant), _combine, _advance)[0])

@@ -9,6 +9,7 @@ at any rank. What no factor can express, such as a zero variance growing, the co
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -19,7 +20,7 @@ from torchssm._summaries import widen
 from torchssm.functional._kalman import reference
 from torchssm.functional._kalman.first_order import Exact, first_order
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._kalman.reference import _Belief, _Map
+from torchssm.functional._kalman.reference import _Belief, _Map, _total
 from torchssm.functional._layout import keep, per_step
 from torchssm.functional._linalg import (
     Elimination,
@@ -48,6 +49,7 @@ class _Step(NamedTuple):
 
     filtered: _Belief
     log_density: Tensor
+    kept: Tensor
     factor: Tensor
     shift: Tensor
     rest: Tensor
@@ -63,27 +65,31 @@ class _Move(NamedTuple):
 
 def log_likelihood(operands: Operands) -> Tensor:
     total = _total(_forward(operands)[0], operands)
-    return _completed([total], operands, lambda given: [reference.log_likelihood(given)])[0]
+    return _completed(
+        [total], operands, lambda given: [reference.log_likelihood(given, audit=False)]
+    )[0]
 
 
 def filter(operands: Operands) -> tuple[Tensor, Tensor, Tensor]:
     steps, _ = _forward(operands)
     means, covs = [step.filtered.mean for step in steps], [step.filtered.cov for step in steps]
     moments = [reference._collect(values, operands) for values in (means, covs)]
-    return _completed([*moments, _total(steps, operands)], operands, reference.filter)
+    return _completed(
+        [*moments, _total(steps, operands)], operands, partial(reference.filter, audit=False)
+    )
 
 
 def smooth(operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     steps, moves = _forward(operands)
     mean, cov, cross_cov = (reference._collect(x, operands) for x in _backward(steps, moves))
     results = [mean, cov, cross_cov[:, :-1], _total(steps, operands)]
-    *moments, total = _completed(results, operands, reference.smooth)
+    *moments, total = _completed(results, operands, partial(reference.smooth, audit=False))
     singular = torch.zeros_like(operands.lengths, dtype=torch.bool)
     for index, move in enumerate(moves):
         singular = singular | (move.singular & (index + 1 < operands.lengths))
     # Where a prediction is singular, the rotations have no derivative.
     if total.requires_grad and (not readable(singular) or singular.any()):
-        pairs = zip(moments, reference.smooth(operands), strict=False)
+        pairs = zip(moments, reference.smooth(operands, audit=False), strict=False)
         moments = [keep(singular, x.detach() + _differential(other), x) for x, other in pairs]
     return first_order([*moments, total], operands, _refuse_second_derivatives)
 
@@ -151,7 +157,7 @@ def _update(
     shift = apply(split.loading, white)
     filtered = _Belief(belief.mean + apply(factor, shift), _gram(factor @ split.rest), carried)
     log_density = -0.5 * terms.where(split.kept, without_density).sum(-1)
-    return _Step(filtered, log_density, factor, shift, split.rest)
+    return _Step(filtered, log_density, split.kept, factor, shift, split.rest)
 
 
 def _project(rows: Tensor, rounding: Tensor) -> _Projection:
@@ -179,7 +185,7 @@ def _project(rows: Tensor, rounding: Tensor) -> _Projection:
 
 def _backward(steps: list[_Step], moves: list[_Move]) -> tuple[list[Tensor], ...]:
     """Smooth u. Return means, covariances, and cross-covariances with a spare one at the end."""
-    filtered, _, factor, mean, spread = steps[-1]
+    filtered, _, _, factor, mean, spread = steps[-1]
     later = factor @ spread
     means, covs, crosses = [filtered.mean], [filtered.cov], [filtered.cov]
     for step, move in zip(steps[-2::-1], moves[::-1], strict=True):
@@ -235,10 +241,6 @@ def _factor(cov: Tensor) -> Tensor:
 def _eliminate(cov: Tensor) -> Elimination:
     """Eliminate in the widest dtype, dropping what is rounding in the given one."""
     return eliminate(widen(cov), (4 * torch.finfo(cov.dtype).eps) ** 0.5 * deviations(widen(cov)))
-
-
-def _total(steps: list[_Step], operands: Operands) -> Tensor:
-    return reference._sum_densities([step.log_density for step in steps], operands)
 
 
 def _gram(factor: Tensor) -> Tensor:

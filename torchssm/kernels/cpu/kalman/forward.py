@@ -6,6 +6,7 @@ from torchssm.kernels.cpu.kalman.conditioning import condition, decorrelate, sta
 from torchssm.kernels.cpu.kalman.decorators import compact_helper
 from torchssm.kernels.cpu.kalman.intrinsics import (
     accumulate,
+    add,
     add_product,
     assign,
     clear,
@@ -24,6 +25,8 @@ from torchssm.kernels.cpu.kalman.records import Array, Problem, Tape
 
 # A constraint's own rounding leaks a little of each standard deviation into it, even at zero data.
 _SPREAD_SHARE = 1e3 * math.sqrt(EPSILON)
+# How many rounding errors a value or a filtered mean may hold.
+_DRIFT = 64.0
 
 
 @compact_helper
@@ -137,11 +140,12 @@ def filter_means(
 
 
 @compact_helper
-def meets_constraints(
+def judge_constraints(
     problem: Problem, sequence: int, tape: Tape, means: Array, free: Array
-) -> bool:
-    """Tell whether every coordinate without variance equals its prediction, given filtered means.
+) -> float:
+    """Return 0 if every coordinate without variance equals its prediction, given filtered means.
 
+    At the first that does not, return -inf, or +inf if the filter's own rounding could be why.
     A mean that should be zero holds the rounding of the terms that it came from, however long ago,
     so the yardstick is the largest of those.
     """
@@ -168,14 +172,45 @@ def meets_constraints(
                     spread = _SPREAD_SHARE * math.sqrt(abs(noise_cov[i, i]))
                     size += abs(weight) * (abs(y) + spread + _absolute_dot(design[i], largest))
             if abs(residual) > math.sqrt(problem.epsilon) * size:
-                return False
+                constraint = tape.constraints[start, index]
+                exposure = _exposure(problem, sequence, tape, means[:t], constraint, free)
+                return (
+                    math.inf if abs(residual) <= _DRIFT * problem.epsilon * exposure else -math.inf
+                )
         transition, mean = entry(parts.transition, sequence, t), means[t, 0]
         offset = entry(parts.transition_offset, sequence, t)
         fresh_cov = entry(parts.transition_cov, sequence, t)
         for i in range(n):
             predicted[i] = offset[i] + dot(transition[i], mean)
             largest[i] = max(largest[i], _absolute_dot(transition[i], mean))
-    return True
+    return 0.0
+
+
+@compact_helper
+def _exposure(
+    problem: Problem, sequence: int, tape: Tape, means: Array, constraint: Array, free: Array
+) -> float:
+    """Return how far a `constraint` on the step after `means` moves per relative error in the past.
+
+    Exact sensors can make the filter unstable, so that this grows with every step.
+    """
+    parts = problem.parts
+    n, m = parts.transition.shape[2], parts.y.shape[2]
+    slope, free = take(free, (n,))  # in the predicted mean
+    earlier, free = take(free, (n,))  # in the filtered mean before it
+    multiply(slope, constraint, entry(parts.observation, sequence, len(means)))
+    total = 0.0
+    for t in range(len(means) - 1, -1, -1):
+        multiply(earlier, slope, entry(parts.transition, sequence, t))
+        total += _absolute_dot(earlier, means[t, 0])
+        assign(slope, 1.0, earlier)
+        design, gain = entry(parts.observation, sequence, t), tape.gain[tape.run_start[t]]
+        for i in range(m):
+            weight, y = dot(earlier, gain[i]), parts.y[sequence, t, i]
+            if not math.isnan(y):
+                total += abs(weight) * (abs(y) + _absolute_dot(design[i], means[t, 0]))
+                add(slope, -weight, design[i])
+    return total
 
 
 @compact_helper

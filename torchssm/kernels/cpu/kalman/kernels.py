@@ -3,13 +3,11 @@
 `unused` (B,) receives the log-likelihoods that a kernel has no need of, as it cannot allocate.
 """
 
-import math
-
 from torchssm.kernels.cpu.jit import helper, inline
 from torchssm.kernels.cpu.kalman.adjoint import record_backward, reverse_filter, reverse_smoother
 from torchssm.kernels.cpu.kalman.backward import add_covariance_gradients, smooth_means
 from torchssm.kernels.cpu.kalman.decorators import borrowing_kernel, compact_kernel
-from torchssm.kernels.cpu.kalman.forward import filter_covariances, filter_means, meets_constraints
+from torchssm.kernels.cpu.kalman.forward import filter_covariances, filter_means, judge_constraints
 from torchssm.kernels.cpu.kalman.groups import group_stop
 from torchssm.kernels.cpu.kalman.intrinsics import clear
 from torchssm.kernels.cpu.kalman.layout import padded_size, take
@@ -114,7 +112,10 @@ def rule_out(
     unused: Array,
     log_likelihood: Array,
 ) -> None:
-    """Give -inf to sequences in which a coordinate without variance is off its prediction."""
+    """Give -inf to sequences in which a coordinate without variance is off its prediction.
+
+    They get +inf instead if amplified rounding could explain the difference.
+    """
     n, m = problem.parts.transition.shape[2], problem.parts.y.shape[2]
     tape, free = _take_tape(problem, indices, free)
     for sequence in range(first, stop):
@@ -122,8 +123,9 @@ def rule_out(
         whitened, rest = take(rest, (problem.lengths[sequence], 1, m))
         filter_covariances(problem, sequence, tape, rest)
         filter_means(problem, sequence, tape, means, whitened, unused, rest)
-        if not meets_constraints(problem, sequence, tape, means, rest):
-            log_likelihood[sequence] = -math.inf
+        verdict = judge_constraints(problem, sequence, tape, means, rest)
+        if verdict != 0.0:
+            log_likelihood[sequence] = verdict
 
 
 @borrowing_kernel
