@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torchssm.learning._grid import Grid, check_size
-from torchssm.learning._grid_interpolation import Interpolant, blend
+from torchssm.learning._grid_interpolation import Interpolant, Stencil, blend
 
 close = torch.testing.assert_close
 
@@ -270,3 +270,19 @@ def test_a_bad_update_is_refused_and_changes_nothing(value, message):
 def test_too_many_parameters_are_refused(size, message):
     with pytest.raises(ValueError, match=message):
         check_size(size, 4000)
+
+
+def test_states_in_very_different_units_blend_as_in_equal_ones():
+    roots = torch.randn(2, 3, 3, generator=torch.Generator().manual_seed(0)).double()
+    covs, units = roots @ roots.mT, torch.tensor([1e-9, 1.0, 1e9]).double()
+    stencil = Stencil(torch.tensor([[0, 1]]), torch.tensor([[1.0, 0.0]]).double())
+    (blended,) = blend((covs * units.outer(units),), ["covariance"], stencil)
+    torch.testing.assert_close(blended / units.outer(units), covs[:1])
+
+
+def test_parameters_in_very_different_units_get_a_first_grid():
+    units = torch.tensor([1e9, 1.0, 1e9]).double()
+    cov = (torch.eye(3).double() + 1) * units.outer(units)
+    target = torch.distributions.MultivariateNormal(0 * units, cov)
+    grid = Grid.start(0 * units, cov, lambda x: (0 * x[:, 0], ()), target.log_prob, [])
+    assert abs(grid.log_evidence) < 1e-3

@@ -241,7 +241,8 @@ def assert_filters_agree(model, y, tolerance, **given):
     coordinates = Coordinates(model)
     points = coordinates.start + tensor([[0.0], [0.2], [-0.3]])
     with torch.no_grad():
-        total, (mean, cov) = filters_for(model)(coordinates, points).run(model._prepare(y, **given))
+        at_points = filters_for(model)(coordinates, points)
+        total, (mean, cov) = at_points.start(model._prepare(y, **given), warmup=12)
         for row, point in enumerate(points):
             with coordinates.at(point):
                 own = model.filter(y, **given)
@@ -284,6 +285,25 @@ def test_each_point_runs_the_model_s_own_kalman_filter(kind):
             given = {"times": torch.rand(14).cumsum(0)}
         model.set_prior("noise_variance", LogNormal(0.0, 1.0))
     assert_filters_agree(model.double(), y, 1e-7, **given)
+
+
+@pytest.mark.parametrize(("time_unit", "input_unit"), [(86400.0, 1.0), (1.0, 1e6), (1e-6, 1e-6)])
+def test_units_do_not_bend_a_diffuse_start(time_unit, input_unit):
+    y, inputs = torch.randn(2, 14, 1, generator=torch.Generator().manual_seed(0)).double()
+    model = (structural.IntegratedWiener(2) + structural.Regression(1)).double()
+    model.integrated_wiener.variance = time_unit**-5
+    model.set_prior("noise_variance", LogNormal(0.0, 1.0))
+    times = time_unit * linspace(0, 13, 14) ** 1.2
+    assert_filters_agree(model, y, 1e-7, inputs=input_unit * inputs, times=times)
+
+
+def test_a_point_that_overflows_under_a_diffuse_start_spoils_no_other():
+    model, y = local_level().double(), nile()[:5]
+    coordinates = Coordinates(model)
+    points = coordinates.start + tensor([[0.0], [1e3], [0.0]])
+    with torch.no_grad():
+        total, _ = filters_for(model)(coordinates, points).start(model._prepare(y), warmup=3)
+        close(total, tensor([model(y), -math.inf, model(y)]))
 
 
 def test_an_engine_resumes_forecasts_and_keeps_its_model():

@@ -31,6 +31,7 @@ _SLACK = 1.3  # the least factor by which the posterior narrows before the grid 
 _THIN_EDGE = 5.0  # nats below the peak; an edge above this cuts off mass that matters
 _ESCAPE = 1.0  # the same; an edge above this no longer holds the peak
 _MOST_ROUNDS = 40
+_RESOLVED = 1e-12  # an eigenvalue this small beside the largest is mostly rounding
 
 
 class Health(NamedTuple):
@@ -102,8 +103,8 @@ class Grid:
         size = len(centre)
         check_size(size, max_points)
         variances, directions = torch.linalg.eigh(covariance.double())
-        if not (variances > 0).all():
-            raise ValueError("The first grid needs a positive definite covariance.")
+        if not variances[0] > _RESOLVED * variances[-1]:
+            directions, variances = _graded_axes(covariance.double())
         spacing = _spacing(size, max_points)
         radius = math.sqrt(2 * _depth(size)) / spacing
         origin = torch.zeros(1, size, dtype=torch.long, device=centre.device)
@@ -267,6 +268,18 @@ class Grid:
 
 def _spacing(size: int, max_points: int) -> float:
     return max(_FINEST, (_room(size) / max_points) ** (1 / size))
+
+
+def _graded_axes(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Return eigenvectors and eigenvalues through a factor, which keeps twice the digits."""
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if failed:
+        raise ValueError(
+            "The first grid needs a positive definite covariance, and the parameters' posterior "
+            "is singular to rounding. Freeze redundant ones, or centre inputs that lie far from 0."
+        )
+    directions, deviations, _ = torch.linalg.svd(factor)
+    return directions, deviations.square()
 
 
 def _falls_short(health: Health, limits: Health) -> bool:

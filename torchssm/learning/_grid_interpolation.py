@@ -69,8 +69,12 @@ def blend(states: States, kinds: Sequence[Kind], stencil: Stencil) -> States:
 def _blend(values: Tensor, kind: Kind, stencil: Stencil) -> Tensor:
     if kind == "free":
         return stencil.apply(values)
-    variances, directions = torch.linalg.eigh(values)
-    root = stencil.apply(directions * variances.clamp(min=0).sqrt()[..., None, :] @ directions.mT)
+    # Rounding is relative to the largest eigenvalue, so the states first get a common scale.
+    units = values.diagonal(dim1=-2, dim2=-1).mean(0).sqrt()[..., None]
+    units = units.where(units > 0, 1.0)
+    variances, directions = torch.linalg.eigh(values / units / units.mT)
+    roots = directions * variances.clamp(min=0).sqrt()[..., None, :] @ directions.mT
+    root = units * stencil.apply(roots)
     cov = root @ root.mT
     return (cov + cov.mT) / 2
 

@@ -220,12 +220,7 @@ class SequentialINLA:
         return widen(gain), tuple(map(widen, states))
 
     def _replay(self, points: Tensor, batch: Batch) -> tuple[Tensor, States]:
-        total, states = self._at(points).run(batch)
-        if len(states) > len(_KINDS):
-            raise ValueError(
-                f"The first {batch.y.shape[1]} observations leave some of the diffuse start "
-                "unidentified. Raise warmup, remove redundant states, or use a known start."
-            )
+        total, states = self._at(points).start(batch, self.warmup)
         return total, tuple(map(widen, states))
 
     def _at(self, points: Tensor) -> Filters:

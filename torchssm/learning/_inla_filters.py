@@ -16,12 +16,13 @@ from torchssm.filters._moments import Gaussian, wrap
 from torchssm.filters._non_gaussian import TiltedFilter
 from torchssm.learning import _inla_linear as linear
 from torchssm.learning._coordinates import Coordinates
+from torchssm.learning._inla_diffuse import DiffuseStart
 from torchssm.models._kalman import KalmanModel
 from torchssm.models._law import Law
 from torchssm.models._state_space import Moment, stepping
 
 States = tuple[Tensor, ...]
-"""Means (G, n) and covariances (G, n, n); then their infinite part, while a start is diffuse."""
+"""Means (G, n) and covariances (G, n, n)."""
 
 
 def before(count: int, time: Tensor | None, like: Tensor) -> State | None:
@@ -56,6 +57,10 @@ class Filters:
         """Return log p(y | the past, each point) (G,), NaN where it fails, and the new states."""
         raise NotImplementedError
 
+    def start(self, batch: Batch, warmup: int) -> tuple[Tensor, States]:
+        """Run from the stream's beginning, whose first `warmup` steps identify a diffuse start."""
+        return self.run(batch)
+
     def run(self, batch: Batch, states: States | None = None) -> tuple[Tensor, States]:
         """Take all the steps of a batch. A point whose filter fails is impossible."""
         total = torch.zeros_like(self.points[:, 0])
@@ -83,18 +88,23 @@ class KalmanFilters(Filters):
     )
     _constant: linear.Joint | None = None
 
+    def start(self, batch: Batch, warmup: int) -> tuple[Tensor, States]:
+        if not self.model._is_diffuse(batch):
+            return self.run(batch)
+        head = batch.window(0, warmup, None)
+        total, mean, cov = DiffuseStart(self.coordinates, self.points, head).run()
+        total, states = without_failures(total, (mean, cov))
+        past = before(warmup, None if head.times is None else head.times[:, -1], head.y)
+        gain, states = self.run(batch.window(warmup, batch.y.shape[1], past), states)
+        return total + gain, states
+
     def step(self, states: States | None, step: Batch) -> tuple[Tensor, States]:
         law = self._law(step, states is None)
-        flat: Tensor | None = None
-        if states is None:
-            mean, cov = law.mean, law.cov
-            flat = (law.slope[:, None] * law.slope).sum(2)
-        else:
+        mean, cov = law.mean, law.cov
+        if states is not None:
             mean, cov = linear.predict(law, states[0].T, states[1].permute(1, 2, 0))
-            if len(states) > 2:
-                flat = linear.push_flat(law.slope, states[2].permute(1, 2, 0))
-        mean, cov, flat, gain = linear.observe(mean, cov, flat, step.y[0, 0].tolist())
-        return gain, (mean.T, *(x.permute(2, 0, 1) for x in (cov, flat) if x is not None))
+        mean, cov, gain = linear.observe(mean, cov, step.y[0, 0].tolist())
+        return gain, (mean.T, cov.permute(2, 0, 1))
 
     def predict(self, states: States, future: Batch) -> Normal:
         mean, cov, rows = states[0].T, states[1].permute(1, 2, 0), []

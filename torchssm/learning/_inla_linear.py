@@ -15,8 +15,7 @@ from torchssm._batch import Batch
 from torchssm.models._kalman import KalmanModel, _with_offsets
 
 _LOG_TAU = math.log(math.tau)
-_CANCELLED = 1e-9  # a sum this small beside its terms is rounding error
-_CORE_AXES = (1, 2, 2, 2, 2, 2, 1, 1)  # of each field of a system
+CORE_AXES = (1, 2, 2, 2, 2, 2, 1, 1)  # of each field of a system
 _SMALL = 4  # the largest inner size at which broadcasting beats a batched product
 
 
@@ -31,27 +30,23 @@ class Joint(NamedTuple):
     slope: Tensor  # (m, n, G)
 
 
-def joint_law(model: KalmanModel, step: Batch, is_first: bool) -> tuple[Joint, bool]:
-    """Return one point's law for a batch of one step, and whether it holds for every step.
-
-    At the first step, `slope` maps the states that have a flat prior.
-    """
-    system = _with_offsets(model._system(step))
+def dense_system(model: KalmanModel, batch: Batch) -> F.LinearGaussian:
+    """Return a model's system with a tensor in every field."""
+    system = _with_offsets(model._system(batch))
     if isinstance(noise := system.observation_cov, F.Diagonal):
         system = system._replace(observation_cov=noise.variances.diag_embed())
-    fields = list(zip(cast(tuple[Tensor, ...], system), _CORE_AXES, strict=True))
+    return system
+
+
+def joint_law(model: KalmanModel, step: Batch, is_first: bool) -> tuple[Joint, bool]:
+    """Return one point's law for a batch of one step, and whether it holds for every step."""
+    fields = list(zip(cast(tuple[Tensor, ...], dense_system(model, step)), CORE_AXES, strict=True))
     is_constant = all(x.ndim == core for x, core in fields[2:])
     first_mean, first_cov, slope, cov, sensor, sensor_cov, mean, shift = (
         x.reshape(x.shape[-core:]) for x, core in fields
     )
     if is_first:
-        flat = model._diffuse(step)
-        flat = step.y.new_zeros(len(mean)) if flat is None else flat.to(step.y)
-        mean, cov, slope = (
-            first_mean * (1 - flat),
-            first_cov * (1 - flat).outer(1 - flat),
-            flat.diag(),
-        )
+        mean, cov = first_mean, first_cov
     both = torch.cat([torch.eye(len(mean)).to(sensor), sensor])
     size = len(mean)
     cov = both @ cov @ both.T + torch.nn.functional.pad(sensor_cov, (size, 0, size, 0))
@@ -72,44 +67,22 @@ def push(slope: Tensor, cov: Tensor) -> Tensor:
     return (cross[:, None] * slope).sum(2)
 
 
-def push_flat(slope: Tensor, flat: Tensor) -> Tensor:
-    """Push the infinite part of a covariance, in which a zero must be exact."""
-    return _cleaned(push(slope, flat), push(slope.abs(), flat.abs()))
-
-
-def observe(
-    mean: Tensor, cov: Tensor, flat: Tensor | None, y: list[float]
-) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+def observe(mean: Tensor, cov: Tensor, y: list[float]) -> tuple[Tensor, Tensor, Tensor]:
     """Condition joint moments on y, one value at a time from the last, and drop y's rows.
 
-    `flat` is the part of the covariance that is infinite, if any. Returns the state's mean and
-    both parts of its covariance, and the log-evidence (G,).
+    Returns the state's mean and covariance, and the log-evidence (G,).
     """
     cost = torch.zeros_like(mean[0])
     for value in reversed(y):
         error, variance, cross = value - mean[-1], cov[-1, -1], cov[-1, :-1]
         mean, cov = mean[:-1], cov[:-1, :-1]
-        if flat is not None:
-            flat_variance, flat_cross, flat = flat[-1, -1], flat[-1, :-1], flat[:-1, :-1]
         if math.isnan(value):
             continue
-        gain, term = cross / variance, torch.addcdiv(variance.log(), error * error, variance)
-        if flat is None:
-            cov = torch.addcmul(cov, gain[:, None], cross, value=-1)
-        else:  # The exact diffuse update (Koopman and Durbin, 2000).
-            reveals = flat_variance > 0
-            gain = (flat_cross / flat_variance).where(reveals, gain)
-            term = flat_variance.log().where(reveals, term)
-            cov = cov + gain[:, None] * (gain * variance - cross) - cross[:, None] * gain
-            flat = _cleaned(flat - (gain[:, None] * flat_cross).where(reveals, 0.0), flat.abs())
+        gain = cross / variance
+        cov = torch.addcmul(cov, gain[:, None], cross, value=-1)
         mean = torch.addcmul(mean, gain, error)
-        cost += term
-    flat = flat if flat is not None and flat.any() else None
+        cost += torch.addcdiv(variance.log(), error * error, variance)
     seen = sum(not math.isnan(value) for value in y)
     if len(cov) > 1:
         cov = (cov + cov.transpose(0, 1)) / 2
-    return mean, cov, flat, -0.5 * (cost + seen * _LOG_TAU)
-
-
-def _cleaned(total: Tensor, size: Tensor) -> Tensor:
-    return total.where(total.abs() > _CANCELLED * size, 0.0)
+    return mean, cov, -0.5 * (cost + seen * _LOG_TAU)
