@@ -4,7 +4,7 @@ import statsmodels.api as sm
 import torch
 from numpy.testing import assert_allclose
 
-from torchssm import HMM, LinearGaussianSSM, emissions, fit
+from torchssm import HMM, LinearGaussianSSM, emissions, fit, transitions
 from torchssm.learning import standard_errors
 from torchssm.models import AR, ARMA
 
@@ -63,3 +63,29 @@ def test_a_model_off_its_optimum_is_refused():
     model.cov = 1.1 * model.cov
     with pytest.raises(ValueError, match="not at an optimum: a Newton step"):
         standard_errors(model, SUNSPOTS)
+
+
+def test_a_regression_s_intercept_allows_for_the_doubt_about_its_slopes():
+    noise, inputs = np.random.default_rng(0).normal(size=(2, 50, 1))
+    y, inputs = 2 * inputs + noise, inputs + 10
+    model = HMM(emissions.LinearRegression(1, 1, 1)).double()
+    fit(model, y, inputs=inputs)
+    errors = standard_errors(model, y, inputs=inputs)
+    expected = sm.OLS(y, sm.add_constant(inputs)).fit().bse * (48 / 50) ** 0.5
+    found = errors["emission.intercept"], errors["emission.input_weights"]
+    assert_allclose(flat(found), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("pairwise", [False, True])
+def test_a_drive_s_errors_are_those_of_its_centred_weights(pairwise):
+    random = np.random.default_rng(0)
+    states, inputs = random.integers(2, size=80), random.normal(size=(80, 1))
+    chain = transitions.InputDriven(2, 1, pairwise=pairwise).freeze("initial")
+    model = HMM(emissions.Gaussian(2, 1).freeze(), chain).double()
+    data = {"y": np.zeros(80), "inputs": inputs, "labels": states}
+    fit(model, **data, method="lbfgs", tol=1e-9)
+    origins = np.eye(2)[states[:-1]]
+    slopes = inputs[1:] * origins if pairwise else inputs[1:]
+    contrasts = sm.Logit(states[1:], np.c_[origins, slopes]).fit(disp=False).bse[2:]
+    errors = standard_errors(model, **data)["transitions.drive.weights"]
+    assert_allclose(flat([errors]), contrasts.repeat(2) / 2, rtol=1e-4)

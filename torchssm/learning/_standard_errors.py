@@ -6,7 +6,6 @@ from typing import NoReturn
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, jacrev
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torchssm._checks import check_nonnegative
@@ -58,8 +57,9 @@ def standard_errors(
         members = _free_members(model)
         names = {member: name for name, member in reversed(members.items())}
         raws = [_raw(member) for member in names]
-        bases, effects = zip(*map(_directions, names), strict=True)
+        bases = [_directions(member) for member in names]
         basis, origin = torch.block_diag(*bases), parameters_to_vector(raws).detach()
+        effects = {member: _jacobian(member, raws) @ basis for member in names}
         widths = [block.shape[1] for block in bases]
         owners = [name for name, n in zip(names.values(), widths, strict=True) for _ in range(n)]
 
@@ -69,8 +69,8 @@ def standard_errors(
             return torch.cat([entry.flatten() for entry in slopes]) @ basis
 
         steps = _STEP * (origin.abs() @ basis.abs()).clamp(min=1)
-        roots = _covariance_root(slope, steps, owners, tol).split(widths)
-    errors = {m: (e @ r).norm(dim=-1) for m, e, r in zip(names, effects, roots, strict=True)}
+        root = _covariance_root(slope, steps, owners, tol)
+    errors = {member: (effect @ root).norm(dim=-1) for member, effect in effects.items()}
     return {name: errors[member].reshape(member.shape).to(like) for name, member in members.items()}
 
 
@@ -89,22 +89,28 @@ def _free_members(model: SequenceModel) -> dict[str, Member]:
     return members
 
 
-def _directions(member: Member) -> tuple[Tensor, Tensor]:
-    """Return the directions in raw numbers that move the value, and its change along each.
+def _jacobian(member: Member, raws: list[nn.Parameter]) -> Tensor:
+    """Return the value's derivatives (N, P). An intercept has some in its slopes' raw numbers."""
+    value = (member._identified() if isinstance(member, Constrained) else member).flatten()
+    rows = torch.eye(len(value), dtype=value.dtype, device=value.device)
+    blocks = torch.autograd.grad(value, raws, rows, allow_unused=True, is_grads_batched=True)
+    columns = [
+        rows.new_zeros(len(rows), raw.numel()) if block is None else block.reshape(len(rows), -1)
+        for block, raw in zip(blocks, raws, strict=True)
+    ]
+    return torch.cat(columns, dim=1)
+
+
+def _directions(member: Member) -> Tensor:
+    """Return the directions in raw numbers that move the value.
 
     Others, such as a shift of all logits, would make the Hessian singular in any model.
     """
-    raw = _raw(member).detach()
-    basis = torch.eye(raw.numel(), dtype=raw.dtype, device=raw.device)
-    if not isinstance(member, Constrained):
-        return basis, basis
-    with torch.no_grad():
-        jacobian = jacrev(lambda x: functional_call(member, {"raw": x}, ()).flatten())(raw)
-    jacobian = jacobian.flatten(1) if raw.ndim else jacobian[:, None]
-    if member.num_free < raw.numel():
-        unit_free = nn.functional.normalize(jacobian, eps=torch.finfo(raw.dtype).tiny)
-        basis = torch.linalg.svd(unit_free).Vh[: member.num_free].T
-    return basis, jacobian @ basis
+    raw = _raw(member)
+    if not isinstance(member, Constrained) or member.num_free == raw.numel():
+        return torch.eye(raw.numel(), dtype=raw.dtype, device=raw.device)
+    unit_free = nn.functional.normalize(_jacobian(member, [raw]), eps=torch.finfo(raw.dtype).tiny)
+    return torch.linalg.svd(unit_free).Vh[: member.num_free].T
 
 
 def _covariance_root(slope: Slope, steps: Tensor, owners: list[str], tol: float) -> Tensor:

@@ -93,8 +93,10 @@ class Constrained(nn.Module):
 
         for tensor in (*self.parameters(), *self.buffers()):
             tensor.copy_(reordered(tensor))
-        if self.prior is not None:
-            shape = self._prior_shape(self.prior)
+        if self.prior is None:
+            return
+        shape = self._prior_shape(self.prior)
+        if axis >= len(shape) - len(self.prior.batch_shape + self.prior.event_shape):  # not shared
             batch_shape = shape[: len(shape) - len(self.prior.event_shape)]
             self.prior = _map_tensors(self.prior.expand(batch_shape), reordered)
 
@@ -118,6 +120,10 @@ class Constrained(nn.Module):
 
     def _update(self, estimate: Tensor) -> None:
         raise NotImplementedError
+
+    def _identified(self) -> Tensor:
+        """Return the value, less any part of it that no data could determine."""
+        return self()
 
     def _start_at(self, value: Tensor) -> None:
         """Take a default value, which `initialize` is free to replace."""

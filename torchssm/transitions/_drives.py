@@ -86,3 +86,6 @@ class _LogitWeights(Real):
     def num_free(self) -> int:
         """A shift common to all states changes nothing."""
         return self.raw[..., 1:, :].numel()
+
+    def _identified(self) -> Tensor:
+        return self() - self().mean(-2, keepdim=True)
