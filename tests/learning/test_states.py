@@ -2,11 +2,11 @@
 
 import pytest
 import torch
-from torch.distributions import Dirichlet
+from torch.distributions import Dirichlet, MultivariateNormal
 from torch.testing import assert_close
 
 from tests.oracles_hmm import by_enumeration
-from torchssm import HMM, emissions, fit
+from torchssm import HMM, emissions, fit, transitions
 from torchssm.learning import choose_num_states, order_states
 
 
@@ -87,3 +87,45 @@ def test_what_cannot_be_permuted_is_left_alone(data):
     with pytest.raises(ValueError, match="in_place=False"):
         order_states(model, data[0])
     assert order_states(model, data[0], in_place=False).tolist() == [1, 0]
+
+
+def driven(**options):
+    """Return a model whose observations alone decide its states, and some data."""
+    torch.manual_seed(0)
+    model = HMM(emissions.Gaussian(2, 1), transitions.InputDriven(2, 1, **options))
+    model.emission.mean = [[20.0], [-20.0]]
+    for parameter in model.transitions.drive.parameters():
+        torch.nn.init.normal_(parameter)
+    return model, {"y": 20 * torch.randn(30, 1).sign(), "inputs": torch.randn(30, 1)}
+
+
+def test_ordering_keeps_the_likelihood_under_a_drive_or_refuses():
+    model, data = driven(pairwise=True)
+    before = model(**data)
+    assert order_states(model, **data).tolist() == [1, 0]
+    assert_close(model(**data), before)
+    model, data = driven(hidden=[4])
+    with pytest.raises(ValueError, match="in_place=False"):
+        order_states(model, **data)
+
+
+def test_a_prior_that_all_states_share_is_not_permuted(data):
+    model = gaussian(3)
+    model.emission.mean = [[5.0, 0, 0], [-5.0, 0, 1], [0.0, 2, 0]]
+    model.set_prior("emission.mean", MultivariateNormal(torch.zeros(3), torch.eye(3) + 1))
+    before = model.log_prior()
+    assert order_states(model, data[0]).tolist() == [1, 2, 0]
+    assert_close(model.log_prior(), before)
+
+
+def test_data_that_cannot_decide_is_refused():
+    with pytest.raises(ValueError, match="Column 0 of y holds no value"):
+        order_states(gaussian(2), [[torch.nan, 0.0, 1.0]])
+
+    def binary(num_states):
+        model = HMM(emissions.Categorical(num_states, 3))
+        model.emission.probs = [[0.5, 0.5, 0.0]] * num_states
+        return model
+
+    with pytest.raises(ValueError, match="No candidate"):
+        choose_num_states(binary, [1, 2], [0, 1], criterion="held_out", held_out=[2], max_iter=1)

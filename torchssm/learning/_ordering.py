@@ -13,6 +13,7 @@ from torchssm.models._discrete import DiscreteModel
 from torchssm.models._prepare import Data
 from torchssm.parameters import Constrained, Covariance
 from torchssm.transitions import Transitions
+from torchssm.transitions._drives import Drive
 
 
 @torch.no_grad()
@@ -43,20 +44,34 @@ def order_states(
     if not 0 <= column < model.obs_dim:
         raise ValueError(f"column must be from 0 to {model.obs_dim - 1}, got {column}.")
     batch, trial = model._prepare(y, lengths, inputs, times), copy.deepcopy(model).eval()
-    before = trial._smooth(batch).probs
-    if before.ndim != 3:
+    before = trial._smooth(batch)
+    if before.probs.ndim != 3:
         raise TypeError(f"model must have one chain of states, got {type(model).__name__}.")
-    order = _summaries(before, batch, column)[by].argsort(stable=True)
+    if by != "occupancy" and not batch.observed[..., column].any():
+        raise ValueError(f"Column {column} of y holds no value to order by. Choose another column.")
+    order = _summaries(before.probs, batch, column)[by].argsort(stable=True)
     if in_place:
         _permute(trial, order)
         # Parts are free in how they lay out their states, so the result is checked, not trusted.
-        if not torch.allclose(trial._smooth(batch).probs, before[..., order], atol=1e-3):
+        # Where the observations alone decide the states, only the likelihood shows a wrong move.
+        after = trial._smooth(batch)
+        if not (
+            torch.allclose(after.probs, before.probs[..., order], atol=1e-3)
+            and _agree(after.log_likelihood, before.log_likelihood, batch.lengths)
+            and _agree(trial.log_prior(), model.log_prior(), 1)
+        ):
             raise ValueError(
-                "This model has parameters that cannot be permuted, such as a network's. Pass "
-                "in_place=False, and index its probabilities with the order returned."
+                "This model has parameters or priors that cannot be permuted, such as a network's. "
+                "Pass in_place=False, and index its probabilities with the order returned."
             )
         _permute(model, order)
     return order
+
+
+def _agree(first: Tensor, second: Tensor, num_terms: Tensor | int) -> bool:
+    """Tell whether two sums of log-densities differ by no more than rounding."""
+    rounding = 1e-4 * (num_terms + second.abs())
+    return bool(((first == second) | ((first - second).abs() <= rounding)).all())
 
 
 def _summaries(probs: Tensor, batch: Batch, column: int) -> dict[str, Tensor]:
@@ -71,9 +86,10 @@ def _summaries(probs: Tensor, batch: Batch, column: int) -> dict[str, Tensor]:
 def _permute(model: DiscreteModel, order: Tensor) -> None:
     axes = {}
     for part in model.modules():
+        is_move = isinstance(part, Transitions) or (isinstance(part, Drive) and len(part.shape) > 1)
         for parameter in part.children():
             if isinstance(parameter, Constrained):
-                axes[parameter] = _state_axes(parameter, len(order), isinstance(part, Transitions))
+                axes[parameter] = _state_axes(parameter, len(order), is_move)
     for parameter, state_axes in axes.items():
         for axis in state_axes:
             parameter.permute(order, axis)

@@ -1,5 +1,6 @@
 """Choosing the number of states."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -61,6 +62,11 @@ def choose_num_states(
         scores = {count: getattr(result, criterion) for count, result in fits.items()}
     else:
         scores = {count: _loss(model, held_out) for count, model in models.items()}
+    if not any(map(math.isfinite, scores.values())):
+        raise ValueError(
+            f"No candidate gives the held-out data a finite likelihood: {scores}. Check that data, "
+            "and the models' zero probabilities."
+        )
     best = min(scores, key=scores.__getitem__)
     return Selection(best, models[best], scores, fits)
 
