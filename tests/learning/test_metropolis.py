@@ -124,3 +124,9 @@ def test_bad_arguments_are_named():
         metropolis(ParticleFilter(study.Linear(), 5), study.SERIES, vectorize=True)
     with pytest.raises(ValueError, match=r"shape \(1,\)"):
         importance_sample(Square(), [1.0], proposal=Normal(torch.zeros(2), 1.0))
+
+
+def test_chains_that_never_arrive_warn():
+    model = Square().set_prior("root", Normal(0.0, 1e9))
+    with pytest.warns(RuntimeWarning, match="have not mixed"):
+        metropolis(model, [1e12], num_draws=100, warmup=0, num_chains=1, seed=0)

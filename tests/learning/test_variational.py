@@ -334,3 +334,11 @@ def test_conditional_normal_suits_only_a_gaussian_mean():
         linear().set_prior("initial_mean", ConditionalNormal([0.0, 0.0], 1.0))
     with pytest.raises(ValueError, match="above 0"):
         ConditionalNormal([0.0], 0.0)
+
+
+def test_inputs_that_rounding_cannot_tell_apart_get_a_remedy():
+    model = LinearGaussianSSM(1, 1, 2).double().freeze().unfreeze("observation_input")
+    model.observation_input, model.observation_cov = 0.0, 1.0
+    model.set_prior("observation_input", Normal(0.0, 1e3))
+    with pytest.raises(ValueError, match="Centre any data or inputs"):
+        variational_bayes(model, torch.arange(4.0), inputs=torch.full((4, 2), 2.0**30))

@@ -94,5 +94,6 @@ def _sweeps(blocks: Blocks, values: Values) -> Iterator[Values]:
 def _breakdown(name: str, sweep: int) -> ValueError:
     return ValueError(
         f"The draw of {name} overflowed or became singular at sweep {sweep}. A very vague prior "
-        "does that where no data restrain it, as in an unused state: choose a tighter one."
+        "does that where no data restrain it, as in an unused state: choose a tighter one. Data or "
+        "inputs very far from 0 can too: subtract their means."
     )

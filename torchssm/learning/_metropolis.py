@@ -16,6 +16,8 @@ from torchssm.models._prepare import Data
 _ADAPTING_SHARE = 0.8  # of warm-up; in the rest the chains settle under the frozen proposal
 _START_ATTEMPTS = 30
 _STUCK = 0.02  # an acceptance rate
+_UNMIXED = 1.5  # a split R-hat that no chance explains
+_LEAST_JUDGED = 100  # draws in a chain
 
 
 def metropolis(
@@ -64,7 +66,8 @@ def metropolis(
         vectors, scores, accepted = (torch.stack(x, dim=1) for x in zip(*steps, strict=True))
         values = posterior.values(vectors)
     posterior._warn_of_bias(chains.vectors)
-    _warn_if_stuck(accepted, is_noisy(model))
+    if not _warn_if_stuck(accepted, is_noisy(model)):
+        _warn_if_unmixed(vectors)
     return Draws(values, {"lp": scores, "accepted": accepted})
 
 
@@ -109,11 +112,26 @@ class Chains:
         return walk.frozen()
 
 
-def _warn_if_stuck(accepted: Tensor, noisy: bool) -> None:
+def _warn_if_stuck(accepted: Tensor, noisy: bool) -> bool:
     stuck = accepted.sum(1) < _STUCK * accepted.shape[1] - 1
     if stuck.any():
         remedy = "Use more particles, or a" if noisy else "Fit the model first, or use a"
         warn(
             f"{int(stuck.sum())} of {len(stuck)} chains accepted under {_STUCK:.0%} of their "
             f"proposals, so the draws are unreliable. {remedy} longer warmup."
+        )
+    return bool(stuck.any())
+
+
+def _warn_if_unmixed(vectors: Tensor) -> None:
+    """Compare the halves of all chains (N, draws, P). Tiny steps are accepted, but go nowhere."""
+    if vectors.shape[1] < _LEAST_JUDGED:
+        return
+    half = vectors.shape[1] // 2
+    halves = torch.cat([vectors[:, :half], vectors[:, -half:]])
+    r_hat = (1 + halves.mean(1).var(0) / halves.var(1).mean(0)).sqrt().max()
+    if r_hat > _UNMIXED:
+        warn(
+            f"The chains have not mixed (split R-hat {r_hat:.3g}), so the draws are unreliable. "
+            "Fit the model first, centre its inputs, lower spread, or use a longer warmup."
         )

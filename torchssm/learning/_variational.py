@@ -139,7 +139,13 @@ def _bounds(ascent: _Ascent, tol: float) -> Iterator[float]:
     bound, gain = -math.inf, math.inf  # a point is infinitely far from any prior
     yield bound
     while gain >= tol:
-        ascent.update_parameters()
+        try:
+            ascent.update_parameters()
+        except torch.linalg.LinAlgError as error:
+            raise ValueError(
+                "The parameters' posterior is singular to rounding. Centre any data or inputs "
+                "that lie far from 0, or use tighter priors."
+            ) from error
         latest = (infer_states() - sum(factor.divergence() for factor in ascent.factors)).item()
         if not math.isfinite(latest):
             raise ValueError(f"The bound became {latest}. Check that every prior is proper.")
