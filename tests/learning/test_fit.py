@@ -167,3 +167,37 @@ def test_bic_leaves_out_the_steps_that_an_autoregression_is_given():
 def test_a_lone_part_names_its_model(y):
     with pytest.raises(TypeError, match=r"Structural\(part\)"):
         fit(structural.Level(2), y)
+
+
+def test_lbfgs_does_not_stop_where_only_a_stiff_rate_holds_it_back():
+    counts = 1e9 + 1e5 * (torch.arange(40.0).double() // 20)
+    model = HMM(emissions.Poisson(2, 1)).double().freeze("transitions.initial")
+    model.emission.rate = [[1e9 + 1e3], [1e9 + 1e5]]
+    exact = fit(copy.deepcopy(model), counts, method="em", max_iter=20).log_likelihood
+    assert fit(model, counts, method="lbfgs").log_likelihood > exact - 0.2
+
+
+def test_a_regression_of_huge_counts_starts_amid_them():
+    counts = 1e6 + 3e3 * (torch.arange(40.0).double() // 10 % 2)
+    model = HMM(emissions.PoissonRegression(2, 1, 1)).double()
+    model.initialize(counts, inputs=torch.arange(40.0)[:, None].sin(), seed=0)
+    assert ((model.emission.intercept.exp() - counts.mean()).abs() < 3e3).all()
+
+
+def test_inputs_that_the_model_cannot_resolve_are_reported():
+    y, inputs = torch.randn(2, 30, 1, generator=torch.Generator().manual_seed(0)).double()
+    with pytest.raises(ValueError, match=r"Column 0 of inputs varies too little.*double"):
+        fit(HMM(emissions.LinearRegression(1, 1, 1)).float(), y, inputs=inputs + 1e8)
+    with pytest.warns(RuntimeWarning, match="subtract its mean"):
+        fit(AR(1, input_dim=1).double(), y, inputs=inputs + 1e5, max_iter=1)
+
+
+def test_an_intercept_frozen_with_its_model_stays_when_the_slopes_are_freed():
+    y, inputs = torch.randn(2, 30, 1, generator=torch.Generator().manual_seed(0)).double()
+    model = HMM(emissions.LinearRegression(1, 1, 1)).double().initialize(y, inputs=inputs + 10)
+    before = model.emission.intercept.detach()
+    model.freeze().unfreeze("emission.input_weights")
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+    model(y + 1, inputs=inputs + 10).neg().backward()
+    optimizer.step()
+    assert_close(model.emission.intercept, before)

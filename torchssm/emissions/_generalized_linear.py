@@ -46,7 +46,9 @@ class _GeneralizedLinear(LinearPredictor):
         weights = weights.lerp(weights.mean(-1, keepdim=True), _BLUR) * has_lags(batch, self.order)
         weights, observed = widen(weights).flatten(0, 1), widen(batch.observed).flatten(0, 1)
         y = widen(batch.y).nan_to_num(0.0).flatten(0, 1)
-        means = (weights.T @ y + 0.5) / (weights.T @ observed + 1)
+        # One imagined step keeps a mean off 0 and 1. Among large counts, it must be large too.
+        imagined = (y.sum(0) / observed.sum(0).clamp(min=1) - 1).clamp(min=0.5)
+        means = (weights.T @ y + imagined) / (weights.T @ observed + 1)
         levels = self._link(means).to(batch.y.dtype)
         self._start_flat(batch, levels, torch.ones_like(levels[0]))
 

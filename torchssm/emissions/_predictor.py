@@ -110,6 +110,10 @@ class LinearPredictor(Emission):
             self._input_weights = Real(torch.zeros(*shape, input_dim))
         self._intercept = Intercept(torch.randn(shape), self._slopes)
 
+    def _detach_frozen(self) -> None:
+        if self._intercept.frozen and not all(block.frozen for block in self._blocks()):
+            self._intercept.move_pivot(torch.zeros_like(self._intercept.pivot))
+
     def _blocks(self) -> list[Real]:
         """Return the weights, in the order of the covariates."""
         blocks = (self._own("lag_weights"), self._own("input_weights"))

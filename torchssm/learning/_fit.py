@@ -15,7 +15,7 @@ from torch import nn
 from torchssm._batch import Batch
 from torchssm._checks import check_choice, check_count, check_nonnegative
 from torchssm._random import random_scope
-from torchssm._summaries import widest_dtype
+from torchssm._summaries import center_and_scale, widest_dtype
 from torchssm.learning._em import em
 from torchssm.learning._gradient import NOISE_WINDOW, adam, lbfgs, trainable
 from torchssm.learning._iteration import Run, follow
@@ -23,6 +23,7 @@ from torchssm.learning._journal import Journal
 from torchssm.learning._objective import is_noisy
 from torchssm.learning._shard import Shard
 from torchssm.models import SequenceModel, StateSpaceModel
+from torchssm.models._kalman import KalmanModel
 from torchssm.models._prepare import Data, check_resolution
 from torchssm.models._start import start
 from torchssm.models.structural import Component
@@ -32,6 +33,7 @@ Method = Callable[[SequenceModel, Shard, float, dict[str, Any]], Iterator[float]
 
 # Fresh starts find the basins. Shaking the best fit then finds better optima close beside it.
 _LEAST_FRESH, _FRESH_SHARE, _SHAKE = 5, 0.6, 0.3
+_DISTANT = 3000  # standard deviations; L-BFGS has been seen to stall from 10000
 
 
 class FitResult(NamedTuple):
@@ -137,7 +139,8 @@ def fit_batches(
     check_nonnegative("tol", tol)
     with torch.no_grad():
         batch = model._prepare(**sample)
-    check_resolution(sample["y"], batch)
+    check_resolution(sample["y"], sample.get("inputs"), batch)
+    _warn_of_distant_inputs(model, batch)
 
     journal = journal or Journal()
 
@@ -178,6 +181,20 @@ def check_trainable(model: SequenceModel) -> None:
         )
     if not trainable(model):
         raise ValueError("model has nothing to fit: every parameter is frozen. Unfreeze some.")
+
+
+def _warn_of_distant_inputs(model: SequenceModel, batch: Batch) -> None:
+    """The emissions and transitions of an HMM centre their inputs. Linear models do not."""
+    if not isinstance(model, KalmanModel) or batch.inputs is None:
+        return
+    center, scale = center_and_scale(batch.inputs[batch.valid])
+    if (distant := center.abs() > _DISTANT * scale).any():
+        warnings.warn(
+            f"Column {int(distant.nonzero()[0])} of inputs lies over {_DISTANT} standard "
+            "deviations from 0. The fit may not tell it from a constant: subtract its mean.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _suitable(method: str | None, model: SequenceModel) -> str:

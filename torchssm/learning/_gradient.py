@@ -27,6 +27,8 @@ from torchssm.models import SequenceModel
 
 NOISE_WINDOW = 20  # noisy objectives are compared by their means over this many steps
 _LBFGS_WINDOW = 5  # one short step says little, so gains are judged over this many
+_STEEP = 3.0  # times the slope at which a parameter of usual curvature could gain `tol`
+_LEAST_TOL = 1e-5  # for that purpose: rounding may leave more slope than a finer one allows
 _ADAM_PATIENCE = 20
 _ADAM_DECAY = 0.3
 _ADAM_DECAYS = 4
@@ -40,8 +42,12 @@ def lbfgs(
         search.optimizer.load_state_dict(memory["optimizer"])
     recent = deque(memory.get("recent") or [search.value()], maxlen=_LBFGS_WINDOW + 1)
     yield recent[-1]
-    while len(recent) <= _LBFGS_WINDOW or recent[-1] - recent[0] >= tol:
-        recent.append(search.step())
+    while True:
+        is_stalled = len(recent) > _LBFGS_WINDOW and recent[-1] - recent[0] < tol
+        value = search.climb_apart(tol) if is_stalled else search.step()
+        if is_stalled and value - recent[-1] < tol:
+            return
+        recent.append(value)
         memory.update(recent=list(recent), optimizer=search.optimizer.state_dict())
         yield recent[-1]
 
@@ -128,6 +134,21 @@ class LineSearch:
             for parameter, saved in zip(self._parameters, origin, strict=True):
                 parameter.detach().copy_(saved)
             self.optimizer = self._new_optimizer()
+        return self.value()
+
+    def climb_apart(self, tol: float) -> float:
+        """Move each parameter that still has a steep slope on its own, and return the objective.
+
+        An outlier or huge counts make some so much stiffer than others that joint steps stall.
+        """
+        self.value()
+        least = _STEEP * math.sqrt(2 * max(tol, _LEAST_TOL) / self._num_steps)
+        steep = [p for p in self._parameters if p.grad is not None and (p.grad.abs() > least).any()]
+        for parameter in steep:
+            alone = LineSearch(self._model, self._shard, [parameter])
+            for _ in range(_LBFGS_WINDOW):
+                alone.step()
+        self.optimizer = self._new_optimizer()
         return self.value()
 
     def _trial_loss(self, start: float) -> float:

@@ -55,7 +55,7 @@ class LogPosterior:
         self.start = self._coordinates.start
         with torch.no_grad():
             self._batch = model._prepare(y, lengths, inputs, times, labels=labels)
-        check_resolution(y, self._batch)
+        check_resolution(y, inputs, self._batch)
         self._failures: list[float] = []  # the log prior wherever the model broke down
 
     def __call__(self, vectors: Tensor) -> Tensor:

@@ -76,7 +76,7 @@ class SequenceModel(Engine):
         Successive values of `attempt` give different kinds of start.
         """
         batch = self._prepare(y, lengths, inputs, times, labels=labels, state=state)
-        prepare.check_resolution(y, batch)
+        prepare.check_resolution(y, inputs, batch)
         with verb_scope(batch, generator, seed):
             start(self, batch, check_count("attempt", attempt, least=0), overwrite)
         return self

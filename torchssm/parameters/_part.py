@@ -164,13 +164,22 @@ class Part(nn.Module):
                 for parameter in constrained_in(member):
                     if isinstance(parameter, Real) and parameter.pinned.any():
                         parameter.pin(parameter.pinned.clone(), False)
-        return self
+        return self._after_freezing()
 
     def _pin(self, names: tuple[str, ...], where: Any, pinned: bool) -> Self:
         if len(names) != 1:
             raise ValueError(f"where needs the name of one parameter, got {len(names)} names.")
         self.constrained(names[0]).pin(where, pinned, names[0])
+        return self._after_freezing()
+
+    def _after_freezing(self) -> Self:
+        for part in self.modules():
+            if isinstance(part, Part):
+                part._detach_frozen()
         return self
+
+    def _detach_frozen(self) -> None:
+        """Store its own frozen values so that no free parameter moves them."""
 
 
 def constrained_in(module: nn.Module) -> list[Constrained]:
