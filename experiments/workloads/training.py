@@ -45,7 +45,7 @@ def training(
     with torch.no_grad():
         y = model.sample(steps, num_samples=batch).y.double().numpy()
     for _, parameter in model.named_constrained():
-        parameter.shake(0.1)
+        parameter._shake(0.1)
     y[rng.random(y.shape) < missing] = np.nan
     lengths = common.ragged_lengths(rng, batch, steps) if ragged else None
     if step == "gradient":

@@ -194,7 +194,7 @@ def test_hybrid_reloads_and_finalizes():
     y = torch.randn(30, 1)
     model = HMM(emissions.Hybrid(2, 1)).initialize(y)
     final = copy.deepcopy(model)
-    assert len(final.emission.finalize().frames) == 0
+    assert len(final.emission.finalize()._frames) == 0
     for source in (model, final):
         other = HMM(emissions.Hybrid(2, 1))
         other.load_state_dict(source.state_dict())
@@ -205,7 +205,7 @@ def test_hybrid_measures_the_priors_of_a_frozen_classifier():
     network, y = nn.Linear(1, 2).requires_grad_(False), torch.randn(30, 1) + 2
     emission = HMM(emissions.Hybrid(2, 1, network=network)).initialize(y).emission
     assert_close(emission.priors, network(y).softmax(-1).mean(0))
-    assert len(emission.frames) == 0
+    assert len(emission._frames) == 0
 
 
 @pytest.mark.parametrize("shared", [False, True])

@@ -12,7 +12,7 @@ from torchssm.emissions import _normal_cpu as cpu
 def problem(states, dim, covariance="full", rows=30, missing=0.3):
     torch.manual_seed(states + dim)
     emission = emissions.Gaussian(states, dim, covariance).double()
-    emission._cov.shake(0.3)
+    emission._cov._shake(0.3)
     y = torch.randn(rows, dim, dtype=torch.float64)
     y[torch.rand(rows, dim) < missing] = torch.nan
     y[1] = torch.nan

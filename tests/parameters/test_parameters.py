@@ -87,7 +87,7 @@ def test_trained_and_assigned_values_survive_a_start_that_keeps_them():
 
 @pytest.mark.parametrize("family", all_families(), ids=lambda family: family.name)
 def test_defaults_are_not_mistaken_for_trained_values(family):
-    assert all(p.written or not p.is_set for _, p in family.new().named_constrained())
+    assert all(p._written or not p.is_set for _, p in family.new().named_constrained())
 
 
 def test_names_are_checked(model):

@@ -124,7 +124,7 @@ def test_arguments_are_kept_as_they_were_given(reloaded):
 
 def test_a_buffer_that_grows_with_the_data(reloaded):
     model = HMM(emissions.Hybrid(2, 4, hidden=[2]))
-    model.emission.frames = Y[0]
+    model.emission._frames = Y[0]
     assert torch.equal(reloaded(model)(Y), model(Y))
 
 

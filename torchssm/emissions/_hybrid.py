@@ -33,9 +33,9 @@ class Hybrid(Emission):
         priors: (K,), for a `network` that is already trained. It is then frozen.
     """
 
-    frames: Tensor  # (N, D): the training observations; none if the priors are fixed
-    fixed_priors: Tensor
-    has_priors: Tensor  # false while they are uniform for want of data
+    _frames: Tensor  # (N, D): the training observations; none if the priors are fixed
+    _fixed_priors: Tensor
+    _has_priors: Tensor  # false while they are uniform for want of data
 
     def __init__(
         self,
@@ -54,9 +54,9 @@ class Hybrid(Emission):
             network = _Classifier(dim, num_states, hidden, dropout)
         self.network = check_network(network)
         like = next(network.parameters(), torch.empty(0))
-        self.register_buffer("frames", like.new_empty(0, dim))
-        self.register_buffer("fixed_priors", like.new_full((num_states,), 1 / num_states))
-        self.register_buffer("has_priors", torch.tensor(False, device=like.device))
+        self.register_buffer("_frames", like.new_empty(0, dim))
+        self.register_buffer("_fixed_priors", like.new_full((num_states,), 1 / num_states))
+        self.register_buffer("_has_priors", torch.tensor(False, device=like.device))
         if priors is not None:
             self._fix(_check_priors(priors, num_states))
 
@@ -91,30 +91,30 @@ class Hybrid(Emission):
 
     def initialize(self, batch: Batch, weights: Tensor) -> None:
         frozen = not any(parameter.requires_grad for parameter in self.parameters())
-        if frozen and self.has_priors:
+        if frozen and self._has_priors:
             return
         seen = whole_steps(batch, _REMEDY)
-        self.frames = batch.y[seen].detach()
-        self.has_priors.fill_(True)
+        self._frames = batch.y[seen].detach()
+        self._has_priors.fill_(True)
         if frozen:
             self._fix(self.priors)
         elif isinstance(self.network, _Classifier):
-            self.network.initialize(self.frames, weights[seen])
+            self.network.initialize(self._frames, weights[seen])
 
     def _log_priors(self) -> Tensor:
-        if not len(self.frames):
-            return self.fixed_priors.log()
-        return self.log_posteriors(self.frames).logsumexp(0) - math.log(len(self.frames))
+        if not len(self._frames):
+            return self._fixed_priors.log()
+        return self.log_posteriors(self._frames).logsumexp(0) - math.log(len(self._frames))
 
     def _fix(self, priors: Tensor) -> None:
-        self.fixed_priors.copy_(priors)
-        self.has_priors.fill_(True)
-        self.frames = self.frames.new_empty(0, self.dim)
+        self._fixed_priors.copy_(priors)
+        self._has_priors.fill_(True)
+        self._frames = self._frames.new_empty(0, self.dim)
         self.freeze()
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         # The number of frames is part of what was learnt.
-        self.frames = self.frames.new_zeros(len(state_dict.get(f"{prefix}frames", ())), self.dim)
+        self._frames = self._frames.new_zeros(len(state_dict.get(f"{prefix}_frames", ())), self.dim)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 

@@ -52,7 +52,7 @@ class Autoregressive(LinearPredictor, Gaussian):
         """Bridge gaps from both sides. This is the exact posterior mean if the states are known."""
         if not self.order:
             return super().impute(batch, weights)
-        system, center = self._companion(batch, weights), widen(self.typical_lag)
+        system, center = self._companion(batch, weights), widen(self._typical_lag)
         smoothed = F.kalman_smooth(widen(batch.y) - center, system, batch.lengths)
         return (smoothed.mean[..., : self.dim] + center).to(batch.y.dtype)
 
@@ -94,10 +94,10 @@ class Autoregressive(LinearPredictor, Gaussian):
         covs = widen(self.cov).expand(self.num_states, -1, -1)
         noise = pad(torch.einsum("btk,kde->btde", weights, covs), (0, rest, 0, rest))
         blank = batch.replace(y=torch.full_like(batch.y, torch.nan), state=None)
-        drift = widen(self._means(blank) - self.typical_lag)
+        drift = widen(self._means(blank) - self._typical_lag)
         offsets = pad(torch.einsum("btk,btkd->btd", weights, drift), (0, rest))
 
-        past = widen(batch.lagged(self.order)[:, 0] - self.typical_lag).flatten(1)
+        past = widen(batch.lagged(self.order)[:, 0] - self._typical_lag).flatten(1)
         doubt = widen(self._intercept.unit[0]).repeat(self.order) * past.isnan()
         first, spread = moves[:, 0], moves[:, 0] * doubt[:, None]
         return F.LinearGaussian(

@@ -68,7 +68,7 @@ class Neural(Emission):
         super().__init__(num_states, dim)
         self.distribution = check_choice("distribution", distribution, ["normal", *_DISCRETE_HEADS])
         self.num_symbols = _check_alphabet(distribution, num_symbols)
-        self.context = Context(input_dim, order, dim, num_symbols)
+        self._reader = Context(input_dim, order, dim, num_symbols)
         self.input_dim, self.order, self.shared = input_dim, order, shared
         self.is_discrete = distribution != "normal"
         if network is None:
@@ -120,16 +120,16 @@ class Neural(Emission):
             return batch.y
         if self.num_symbols is not None:
             return one_hot(batch.y, self.num_symbols)
-        if not self.context.width:
+        if not self._reader.width:
             return super().features(batch)
-        return regression_features(batch.y, self.context.values(batch), self.order)
+        return regression_features(batch.y, self._reader.values(batch), self.order)
 
     def initialize(self, batch: Batch, weights: Tensor) -> None:
         head = self.network
         if not isinstance(head, Head):
             return
-        if may_restart(head.mlp, self.context.standardize, keep=head._bias.fixed):
-            self.context.initialize(self._as_read(batch))
+        if may_restart(head.mlp, self._reader.standardize, keep=head._bias.fixed):
+            self._reader.initialize(self._as_read(batch))
             head.restart(batch.y)
         head._bias.update(head.estimate(batch.y[batch.valid], weights[batch.valid]))
 
@@ -138,19 +138,19 @@ class Neural(Emission):
         return f"{super().extra_repr()}, {reads}, distribution={self.distribution!r}"
 
     def _head(self, hidden: Sequence[int], dropout: float, variance_floor: float) -> Head:
-        if not self.context.width:
+        if not self._reader.width:
             raise ValueError(
                 "Neural needs input_dim or order above 0 for its MLP to read, got 0 for both. "
                 "Raise one, or use a plain emission such as emissions.Gaussian."
             )
-        options = (self.context.width, hidden, dropout, self.shared)
+        options = (self._reader.width, hidden, dropout, self.shared)
         if self.distribution == "normal":
             return NormalHead((self.num_states, self.dim, 2), *options, variance_floor)
         shape = (self.num_states, self.dim, self.num_symbols or 1)
         return _DISCRETE_HEADS[self.distribution](shape, *options)
 
     def _context(self, batch: Batch) -> Tensor:
-        return self.context(self._as_read(batch))
+        return self._reader(self._as_read(batch))
 
     def _as_read(self, batch: Batch) -> Batch:
         """A log-rate that grew in step with the counts themselves would explode under feedback."""

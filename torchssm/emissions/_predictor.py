@@ -50,10 +50,10 @@ class Intercept(Real):
         self.origin += self._rise(self.pivot).detach() - before
 
     @torch.no_grad()
-    def permute(self, order: Tensor, axis: int) -> None:
+    def _permute(self, order: Tensor, axis: int) -> None:
         """The pivot runs over covariates, even if there are as many of them as states."""
         pivot = self.pivot.clone()
-        super().permute(order, axis)
+        super()._permute(order, axis)
         self.pivot.copy_(pivot)
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
@@ -79,7 +79,7 @@ class LinearPredictor(Emission):
     intercept: Tensor
     lag_weights: Tensor
     input_weights: Tensor
-    typical_lag: Tensor  # (D,): stands in for an unknown lag when drawing; never scored
+    _typical_lag: Tensor  # (D,): stands in for an unknown lag when drawing; never scored
     _intercept: Intercept
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -103,7 +103,7 @@ class LinearPredictor(Emission):
         self.order = check_count("order", order, least=0)
         self.input_dim = check_count("input_dim", input_dim, least=0)
         shape = (self.num_states, self.dim)
-        self.register_buffer("typical_lag", torch.zeros(self.dim))
+        self.register_buffer("_typical_lag", torch.zeros(self.dim))
         if order:
             self._lag_weights = Real(torch.zeros(*shape, order * self.dim))
         if input_dim:
@@ -121,7 +121,7 @@ class LinearPredictor(Emission):
 
     def _slopes(self) -> Tensor:
         """Return all the weights side by side, (K, D, P)."""
-        none = self.typical_lag.new_zeros(self.num_states, self.dim, 0)
+        none = self._typical_lag.new_zeros(self.num_states, self.dim, 0)
         return torch.cat([none, *(block() for block in self._blocks())], dim=-1)
 
     def _split(self, values: Tensor) -> tuple[Tensor, ...]:
@@ -152,7 +152,7 @@ class LinearPredictor(Emission):
     def _centered(self, batch: Batch) -> Tensor:
         """Return finite covariates (B, T, P), measured from the pivot."""
         covariates = self._covariates(batch)
-        typical = torch.nn.functional.pad(self.typical_lag.repeat(self.order), (0, self.input_dim))
+        typical = torch.nn.functional.pad(self._typical_lag.repeat(self.order), (0, self.input_dim))
         centered = covariates.where(~covariates.isnan(), typical) - self._pivot()
         return centered.where(batch.valid[..., None], 0.0)
 
@@ -165,8 +165,8 @@ class LinearPredictor(Emission):
         """Take units from the data, and start from no slope at `level` (..., D), in `unit` (D,)."""
         check_has_lags(batch, self.order)
         intercept, blocks = self._intercept, self._blocks()
-        if not all(block.fixed for block in blocks) or not self.typical_lag.any():
-            self.typical_lag.copy_(center_and_scale(self._encode(batch.y))[0])
+        if not all(block.fixed for block in blocks) or not self._typical_lag.any():
+            self._typical_lag.copy_(center_and_scale(self._encode(batch.y))[0])
         center, scale = center_and_scale(self._covariates(batch))
         if self._owns_intercept:
             intercept.move_pivot(center * (not intercept.frozen))

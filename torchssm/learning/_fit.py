@@ -213,7 +213,7 @@ def _begin(model: SequenceModel, batch: Batch, attempt: int, restarts: int) -> N
         start(model, batch, attempt, overwrite=attempt > 0)
     else:
         for parameter in constrained_in(model):
-            parameter.shake(_SHAKE)
+            parameter._shake(_SHAKE)
 
 
 def _best_of(run: Callable[[], Run], model: SequenceModel, restarts: int, journal: Journal) -> Run:

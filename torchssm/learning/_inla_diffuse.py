@@ -1,6 +1,6 @@
 """The first steps under a diffuse start: the model's own pass, with the points as its sequences."""
 
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torchssm.functional._linalg import apply
 from torchssm.learning._coordinates import Coordinates
 from torchssm.learning._inla_linear import CORE_AXES, dense_system
 from torchssm.models._diffuse import DiffusePass, opened, product, state_reach
+from torchssm.models._kalman import KalmanModel
 
 _MOST_ENTRIES = 2**21  # of the covariances of one pass, over its points and steps
 
@@ -20,8 +21,8 @@ class DiffuseStart:
 
     def __init__(self, coordinates: Coordinates, points: Tensor, batch: Batch) -> None:
         self._coordinates, self._points, self._batch = coordinates, points, batch
-        self._model: Any = coordinates.model
-        self._mask = self._model._diffuse(batch)
+        self._model = cast(KalmanModel, coordinates.model)
+        self._mask = cast(Tensor, self._model._diffuse(batch))
         with coordinates.at(points.median(0).values):  # Only its order of magnitude matters.
             system, self._directions = opened(dense_system(self._model, batch), self._mask)
             self._reach = state_reach(system)
@@ -67,7 +68,8 @@ class DiffuseStart:
     def _operands(self) -> list[Tensor]:
         """Return one point's system: no batch axis, and a time axis on all but the start."""
         system = self._model._trimmed(opened(dense_system(self._model, self._batch), self._mask)[0])
-        fields = [x.reshape(-1, *x.shape[-n:]) for x, n in zip(system, CORE_AXES, strict=True)]
+        tensors = cast(tuple[Tensor, ...], system)
+        fields = [x.reshape(-1, *x.shape[-n:]) for x, n in zip(tensors, CORE_AXES, strict=True)]
         return [fields[0][0], fields[1][0], *fields[2:]]
 
 

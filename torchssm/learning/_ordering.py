@@ -92,7 +92,7 @@ def _permute(model: DiscreteModel, order: Tensor) -> None:
                 axes[parameter] = _state_axes(parameter, len(order), is_move)
     for parameter, state_axes in axes.items():
         for axis in state_axes:
-            parameter.permute(order, axis)
+            parameter._permute(order, axis)
 
 
 def _state_axes(parameter: Constrained, num_states: int, is_move: bool) -> list[int]:

@@ -117,7 +117,7 @@ class ARMA(KalmanModel):
         self._cov.update(noise)
         if self.ar_order:
             self._ar.update(weights[0])
-            self._ar.shake(float(attempt > 0))
+            self._ar._shake(float(attempt > 0))
         if self.ma_order:
             self._ma.update(torch.zeros_like(self.ma))
-            self._ma.shake(float(attempt > 0))
+            self._ma._shake(float(attempt > 0))

@@ -40,7 +40,7 @@ def start_linear(model: "LinearGaussianSSM", batch: Batch, attempt: int) -> None
         model._initial_cov.set_floor(model.variance_floor * state_steps.square())
     _fit_to(model, states, batch, y, state_steps)
     if model.start == "known":
-        model._initial_cov.inflate(state_steps.square())
+        model._initial_cov._inflate(state_steps.square())
     if model.start == "stationary" and spectral_radius(model.transition) >= 1:
         step = model.transition - before
         model._transition.update(before + stable_share(before, step) * step)
@@ -48,7 +48,7 @@ def start_linear(model: "LinearGaussianSSM", batch: Batch, attempt: int) -> None
     # A constant column is fitted exactly, and its variance ends at the floor. It starts there,
     # with coefficients in units of that noise: any larger step would wreck the likelihood.
     exact = constant_columns(batch) & (model.variance_floor > 0)
-    model._observation_cov.inflate(0.05 * obs_steps.square() * ~exact)
+    model._observation_cov._inflate(0.05 * obs_steps.square() * ~exact)
     noise = model._observation_cov.variances().sqrt()
     _set_units(model, batch, states, noise.where(exact & (noise > 0), center_and_scale(batch.y)[1]))
 

@@ -122,7 +122,7 @@ def _pilot(
     ).to(batch.y)
     with holding(_impose(model, pilot.unfreeze(), regime, pooled)):
         _fitted(pilot, _plain(model, batch), attempt, 0 if all_fixed(model) else _EM_STEPS)
-        pilot._initial_cov.inflate(pilot._transition_cov.variances())
+        pilot._initial_cov._inflate(pilot._transition_cov.variances())
     return pilot
 
 
@@ -145,7 +145,7 @@ def _impose(
             held.append(twin)
         elif pins is not None and pins.any():
             twin.assign(value.where(pins, twin()), name)
-            twin.pin(pins, True, name)
+            twin._pin(pins, True, name)
     return held
 
 

@@ -18,8 +18,8 @@ class Constrained(nn.Module):
     The optimiser sees `raw`, which is unconstrained and free of the data's units.
     """
 
-    written: Tensor  # whether `assign` or `update` has replaced the default
-    default: Tensor  # `raw` as first built
+    _written: Tensor  # whether `assign` or `update` has replaced the default
+    _default: Tensor  # `raw` as first built
     _held = False
 
     def __init__(self, value: Tensor, raw_shape: tuple[int, ...] | None = None) -> None:
@@ -27,8 +27,8 @@ class Constrained(nn.Module):
         self.shape = value.shape
         self.raw = nn.Parameter(value.new_zeros(value.shape if raw_shape is None else raw_shape))
         self.prior: Distribution | None = None
-        self.register_buffer("written", torch.tensor(False, device=value.device))
-        self.register_buffer("default", self.raw.detach().clone())
+        self.register_buffer("_written", torch.tensor(False, device=value.device))
+        self.register_buffer("_default", self.raw.detach().clone())
 
     def forward(self) -> Tensor:
         raise NotImplementedError
@@ -36,7 +36,7 @@ class Constrained(nn.Module):
     @property
     def is_set(self) -> bool:
         """Whether the value came from the user, from data or from an optimiser."""
-        return bool(self.written) or not torch.equal(self.raw, self.default)
+        return bool(self._written) or not torch.equal(self.raw, self._default)
 
     @property
     def frozen(self) -> bool:
@@ -61,16 +61,16 @@ class Constrained(nn.Module):
     def assign(self, value: Any, name: str = "value") -> None:
         """Check a value and take it, even when frozen. A number fills every entry."""
         self._assign(self._converted(value, name), name)
-        self.written.fill_(True)
+        self._written.fill_(True)
 
     @torch.no_grad()
     def update(self, estimate: Tensor) -> None:
         """Move to the valid value that best fits an estimate from data, unless fixed."""
         if not self.fixed:
             self._update(estimate)
-            self.written.fill_(True)
+            self._written.fill_(True)
 
-    def pin(self, where: Any, pinned: bool, name: str = "value") -> None:
+    def _pin(self, where: Any, pinned: bool, name: str = "value") -> None:
         """Freeze, or release, the entries that a mask marks."""
         raise ValueError(
             f"{name} is a {type(self).__name__}, whose entries cannot be frozen one by one. "
@@ -78,13 +78,13 @@ class Constrained(nn.Module):
         )
 
     @torch.no_grad()
-    def shake(self, size: float) -> None:
+    def _shake(self, size: float) -> None:
         """Move at random by about `size` of the parameter's own unit, unless fixed."""
         if not self.fixed:
             self.raw.add_(size * torch.randn_like(self.raw))
 
     @torch.no_grad()
-    def permute(self, order: Tensor, axis: int) -> None:
+    def _permute(self, order: Tensor, axis: int) -> None:
         """Reorder one axis of the value, and of its structure and prior."""
 
         def reordered(tensor: Tensor) -> Tensor:
@@ -131,8 +131,8 @@ class Constrained(nn.Module):
         self._mark_default()
 
     def _mark_default(self) -> None:
-        self.written.fill_(False)
-        self.default.copy_(self.raw.detach())
+        self._written.fill_(False)
+        self._default.copy_(self.raw.detach())
 
     def _converted(self, value: Any, name: str) -> Tensor:
         tensor = as_tensor(name, value).to(self.raw)

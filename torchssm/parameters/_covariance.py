@@ -87,7 +87,7 @@ class DiagonalCovariance(Covariance):
         self._start_at(value)
 
     @classmethod
-    def identity(cls, shape: tuple[int, ...], *, singular: bool = False) -> Self:
+    def _identity(cls, shape: tuple[int, ...], *, singular: bool = False) -> Self:
         """Build unit variances (..., D) without forming their matrix."""
         new = cls.__new__(cls)
         new._allocate(torch.ones(()).expand(*shape, shape[-1]), singular)
@@ -112,12 +112,12 @@ class DiagonalCovariance(Covariance):
             raise ValueError(f"{name} must be finite and positive {kind}; check its variances.")
         self._assign_scales(scales, name)
         self.floor.copy_(self.floor.minimum(scales))
-        self.written.fill_(True)
+        self._written.fill_(True)
 
     def update_from_scatter(self, scatter: Tensor, weight: Tensor) -> None:
-        self.update_from_squares(scatter.diagonal(dim1=-2, dim2=-1), weight[..., None])
+        self._update_from_squares(scatter.diagonal(dim1=-2, dim2=-1), weight[..., None])
 
-    def update_from_squares(self, squares: Tensor, weights: Tensor) -> None:
+    def _update_from_squares(self, squares: Tensor, weights: Tensor) -> None:
         """Take the M-step from each coordinate's summed squares and weight, (..., D)."""
         if isinstance(self.prior, InverseWishart):
             squares = squares + self.prior.scale.diagonal(dim1=-2, dim2=-1)
@@ -131,7 +131,7 @@ class DiagonalCovariance(Covariance):
             torch.where(has_weight(weights), squares / weights, self.variances())
         )
 
-    def inflate(self, variances: Tensor) -> None:
+    def _inflate(self, variances: Tensor) -> None:
         self._update_variances(self.variances() + variances)
 
     def forward(self) -> Tensor:
@@ -177,7 +177,7 @@ class DiagonalCovariance(Covariance):
     def _update_variances(self, variances: Tensor) -> None:
         if not self.fixed:
             self._store(self._pooled(variances).sqrt().maximum(self.floor))
-            self.written.fill_(True)
+            self._written.fill_(True)
 
     def _pooled(self, variances: Tensor) -> Tensor:
         return variances.clamp(min=0)
@@ -224,7 +224,7 @@ def identity_covariance(
     """Build a covariance of a named structure for vectors of shape (..., D)."""
     kind: Any = STRUCTURES[check_choice(name, structure, STRUCTURES)]
     if issubclass(kind, DiagonalCovariance):
-        return kind.identity(shape, singular=singular)
+        return kind._identity(shape, singular=singular)
     return kind(torch.diag_embed(torch.ones(shape)), singular=singular)
 
 

@@ -69,7 +69,7 @@ class Covariance(Constrained):
         used, estimate = has_weight(weight), scatter / weight
         self.update(estimate if used.all() else estimate.where(used, self()))
 
-    def inflate(self, variances: Tensor) -> None:
+    def _inflate(self, variances: Tensor) -> None:
         """Add (D,) to the diagonal, unless fixed."""
         self.update(self() + torch.diag(variances))
 

@@ -39,9 +39,9 @@ class Real(Constrained):
         return is_conjugate and not self.pinned.any()
 
     @torch.no_grad()
-    def pin(self, where: Any, pinned: bool, name: str = "value") -> None:
+    def _pin(self, where: Any, pinned: bool, name: str = "value") -> None:
         if not self._can_pin():
-            super().pin(where, pinned, name)  # raises
+            super()._pin(where, pinned, name)  # raises
         mask = torch.as_tensor(where, device=self.raw.device)
         if mask.dtype != torch.bool or broadcast_shape(mask.shape, self.shape) != self.shape:
             raise ValueError(
@@ -49,7 +49,7 @@ class Real(Constrained):
                 f"{tuple(self.shape)}, got {mask.dtype} of shape {tuple(mask.shape)}."
             )
         if self.frozen and not pinned:
-            self.pin(True, True, name)
+            self._pin(True, True, name)
             self.requires_grad_(True)
         was_set = self.is_set
         self.origin.copy_(self().where(mask, self.origin))

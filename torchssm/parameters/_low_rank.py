@@ -73,7 +73,7 @@ class LowRankCovariance(Covariance):
             raise ValueError("loadings must be finite and noise positive; got other values.")
         self.floor.copy_(self.floor.minimum(noise.sqrt()))
         self._store(loadings, noise)
-        self.written.fill_(True)
+        self._written.fill_(True)
 
     def _pivots(self) -> Tensor:
         return self.raw[..., : self.dim].exp().clamp(min=self.floor)

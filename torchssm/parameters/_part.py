@@ -163,13 +163,13 @@ class Part(nn.Module):
             if trainable and isinstance(member, nn.Module):
                 for parameter in constrained_in(member):
                     if isinstance(parameter, Real) and parameter.pinned.any():
-                        parameter.pin(parameter.pinned.clone(), False)
+                        parameter._pin(parameter.pinned.clone(), False)
         return self._after_freezing()
 
     def _pin(self, names: tuple[str, ...], where: Any, pinned: bool) -> Self:
         if len(names) != 1:
             raise ValueError(f"where needs the name of one parameter, got {len(names)} names.")
-        self.constrained(names[0]).pin(where, pinned, names[0])
+        self.constrained(names[0])._pin(where, pinned, names[0])
         return self._after_freezing()
 
     def _after_freezing(self) -> Self:

@@ -68,7 +68,7 @@ def maximize_regression(moments: Moments, blocks: Sequence[Real], cov: Covarianc
 def maximize_rows(moments: Moments, blocks: Sequence[Real], cov: DiagonalCovariance) -> None:
     """The same under independent noise, for moments that hold one regression a coordinate."""
     scatter = _update_coefficients(moments, blocks, cov.variances()[:, None, None])
-    cov.update_from_squares(scatter.flatten(), moments.weight)
+    cov._update_from_squares(scatter.flatten(), moments.weight)
 
 
 def _update_coefficients(

@@ -20,7 +20,7 @@ class Simplex(Constrained):
     """
 
     support: Tensor
-    permitted: Tensor
+    _permitted: Tensor
 
     def __init__(self, value: Any, floor: float = 0.0, *, masked: bool = False) -> None:
         value = as_default_tensor(value)
@@ -29,7 +29,7 @@ class Simplex(Constrained):
         super().__init__(value)
         self.floor = floor
         self.register_buffer("support", torch.ones_like(value, dtype=torch.bool))
-        self.register_buffer("permitted", (value > 0) | (not masked))
+        self.register_buffer("_permitted", (value > 0) | (not masked))
         self._start_at(value)
 
     def forward(self) -> Tensor:
@@ -57,10 +57,10 @@ class Simplex(Constrained):
         return (terms * self.support).sum() + total.lgamma().sum()
 
     @torch.no_grad()
-    def shake(self, size: float) -> None:
+    def _shake(self, size: float) -> None:
         if not self.fixed:  # no move in log space would revive a probability that has died out
             self._store(self() + 0.03 / self.shape[-1])
-        super().shake(size)
+        super()._shake(size)
 
     def _logits(self) -> Tensor:
         return self.raw.where(self.support, -torch.inf)
@@ -75,7 +75,7 @@ class Simplex(Constrained):
                 f"{name} must sum to 1 over its last axis, got a sum of {worst:g}. "
                 "Divide each row by its sum."
             )
-        if (forbidden := (value > 0) & ~self.permitted).any():
+        if (forbidden := (value > 0) & ~self._permitted).any():
             raise ValueError(
                 f"{name} must be 0 wherever its mask forbids, got {value[forbidden][0].item():g} "
                 f"at {forbidden.nonzero()[0].tolist()}."

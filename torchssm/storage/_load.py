@@ -135,7 +135,7 @@ class _Reader:
             return True
         if isinstance(present, Constrained):
             # One odd shape is damage. In another parameter, both of these differ.
-            saved = node["parameters"]["raw"], node["buffers"]["default"]
+            saved = node["parameters"]["raw"], node["buffers"]["_default"]
             return any(self.tensors[key].shape == present.raw.shape for key in saved)
         return "arguments" not in node
 
