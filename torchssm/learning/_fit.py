@@ -44,7 +44,7 @@ class FitResult(NamedTuple):
         history: The log-likelihood plus the log prior after each iteration.
         converged: False if `max_iter` ended it.
         aic, bic: The information criteria. `bic` counts the time steps that hold an observation,
-            but for the first `order` of an autoregression.
+            past each sequence's first `model.order`, which an autoregression takes as given.
         num_parameters: Degrees of freedom that training could move.
     """
 
