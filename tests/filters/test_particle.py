@@ -6,7 +6,15 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
-from torch.distributions import Categorical, MultivariateNormal, Normal, OneHotCategorical
+from torch.distributions import (
+    AffineTransform,
+    Categorical,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    OneHotCategorical,
+    TransformedDistribution,
+)
 from torch.testing import assert_close
 
 from torchssm import ParticleFilter, StateSpaceModel
@@ -159,6 +167,64 @@ def test_the_smoothers_gradient_converges_to_kalmans(smoother, carried):
     exact = gradient(lambda theta, y: F.kalman_smooth(y[:6], system(theta)).mean[carried:])
     estimates = torch.stack([gradient(partial(by_particles, seed)) for seed in range(12)])
     assert_mean(estimates, exact, 0.2)
+
+
+def rising(theta):
+    """States that must move at every step, seen through an emission with a bounded support."""
+    return StateSpaceModel(
+        lambda: Normal(theta[2:], 1.0),
+        lambda x: TransformedDistribution(
+            LogNormal(theta[0].expand_as(x), theta[1]), AffineTransform(x, 1.0)
+        ),
+        lambda x: LogNormal(x / 10, 1.0),
+    )
+
+
+@pytest.mark.parametrize("length", [1, 3])
+def test_padding_adds_nothing_to_the_smoothers_gradient(length):
+    def gradient(y):
+        theta, y = THETA.clone().requires_grad_(), y.clone().requires_grad_()
+        smoothed = ParticleFilter(rising(theta), 40, ess_threshold=0).smooth(y, length, seed=0)
+        return torch.autograd.grad(smoothed.mean.sum(), (theta, y))
+
+    of_theta, of_y = gradient(tensor([1.0, 2.0, 1.5, NAN, NAN]))
+    assert of_theta.isfinite().all()
+    assert of_theta.any()
+    assert of_y[:length].all()
+    assert not of_y[length:].any()
+
+
+def test_the_smoothers_gradient_spends_no_random_number():
+    def next_draw(with_gradient):
+        with torch.random.fork_rng(), torch.set_grad_enabled(with_gradient):
+            torch.manual_seed(0)
+            ParticleFilter(rising(THETA), 40).smooth(tensor([1.0, NAN, 1.5, 2.0]), 3)
+            return torch.rand(())
+
+    assert next_draw(True) == next_draw(False)
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_truncation_cuts_the_smoothers_gradient_between_windows(size):
+    def jacobian(truncate):
+        engine = ParticleFilter(linear(), 40, truncate=truncate)
+        return torch.autograd.functional.jacobian(
+            lambda y: engine.smooth(y, seed=0).mean[:, 0], Y.nan_to_num()
+        )
+
+    window = torch.arange(len(Y)) // size
+    assert_close(jacobian(size), jacobian(None) * (window[:, None] == window)[..., None])
+
+
+def test_functions_may_name_the_half_precision_output_of_an_encoder():
+    def score(push):
+        model = StateSpaceModel(
+            lambda: Normal(push, 1.0), lambda x: Normal(x + push, 1.0), lambda x: Normal(x, 1.0)
+        )
+        return ParticleFilter(model, 40)(Y.float(), seed=0)
+
+    push = torch.tensor([0.5, -0.25])
+    assert_close(score(push.bfloat16()), score(push))
 
 
 def test_dropping_the_resampling_gradient_is_biased():

@@ -99,6 +99,8 @@ class StateSpaceEngine(SequenceModel):
         like = next((x for x in owned if x.is_floating_point()), None)
         if like is None:
             like = max(self.model._captured(), key=Tensor.element_size, default=None)
+            if like is not None and like.element_size() < 4:  # what a layer gave under autocast
+                like = like.float()
         if like is None:
             given = torch.empty(0) if y is None else y
             given = given if torch.is_tensor(given) else as_sequences("y", y, None)[0]

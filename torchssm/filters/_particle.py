@@ -216,9 +216,11 @@ class ParticleFilter(StateSpaceEngine):
         """Return particles (B, T, N, n) and weights (B, T, N) given the whole sequences."""
         timeline = Timeline(batch)
         moves = partial(self._log_transition, timeline)
-        fits = partial(self._log_emission, batch, timeline)
+        steps = partial(self._log_step, batch, timeline, int(batch.lengths.min()))
         with stepping(self):
-            particles, log_weights = smooth_particles(self.smoother, history, moves, self.lag, fits)
+            particles, log_weights = smooth_particles(
+                self.smoother, history, moves, self.lag, steps, self.truncate
+            )
         return particles, log_weights.exp()
 
     def _log_transition(
@@ -228,6 +230,16 @@ class ParticleFilter(StateSpaceEngine):
 
     def _log_emission(self, batch: Batch, timeline: Timeline, t: int, x: Tensor) -> Tensor:
         return self.model.emission_law(x, timeline[t]).log_prob_observed(batch.y[:, t, None])
+
+    def _log_step(
+        self, batch: Batch, timeline: Timeline, shortest: int, t: int, previous: Tensor, x: Tensor
+    ) -> Tensor:
+        """Score a move and its observation together; 0 past a length."""
+        law, active = self.model.dynamics_law(previous, timeline[t]), t < batch.lengths[:, None]
+        if t >= shortest:  # Staying put may have no density, and masking that gives NaN gradients.
+            x = x.where(active[..., None], law.draw().detach())
+        gain = law._log_prob_inside(x) + self._log_emission(batch, timeline, t, x)
+        return gain.where(active, 0.0)
 
     def _warn(self, ess: float, sequence: int, step: int) -> None:
         """Report every impossible observation, but only a filter's first collapse."""

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchssm._checks import check_choice, check_count
 from torchssm._deferred import refuse
+from torchssm._random import random_scope
 from torchssm.filters._resampling import everyone, multinomial, systematic
 from torchssm.functional._autograd import under_transform
 
 # (t, previous (B, M, n), following (B, M, n)) -> (B, M): the log-density of the move into step t.
 LogTransition = Callable[[int, Tensor, Tensor], Tensor]
-# (t, states (B, M, n)) -> (B, M): the log-density of what was observed at step t.
-LogEmission = Callable[[int, Tensor], Tensor]
+# The same, plus the log-density of what was observed at step t; 0 past a length.
+LogStep = LogTransition
 
 SMOOTHERS = ("ancestral", "fixed_lag", "backward", "backward_linear")
 _PAIR_ENTRIES = 2**20  # Backward simulation scores about this many state coordinates at once.
@@ -35,12 +36,13 @@ def smooth_particles(
     history: History,
     log_transition: LogTransition,
     lag: int,
-    log_emission: LogEmission | None = None,
+    log_step: LogStep | None = None,
+    truncate: int | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return particles (B, T, N, n) and log-weights (B, T, N) for each step's smoothed marginal.
 
     Only "fixed_lag" reads `lag`. Steps past a length repeat the last one. Backward simulation
-    needs `log_emission` for its gradient.
+    needs `log_step` for its gradient, which it cuts every `truncate` steps.
     """
     check_choice("smoother", name, SMOOTHERS)
     history = _hold_last_step(history)
@@ -52,8 +54,8 @@ def smooth_particles(
         log_weights = final[:, None].expand_as(picks)
     else:
         picks = _trace(_KERNELS[name], history, log_transition, systematic(final.exp()))
-        if log_emission is not None and (torch.is_grad_enabled() or under_transform()):
-            return _differentiable_paths(history, picks, log_transition, log_emission)
+        if log_step is not None and (torch.is_grad_enabled() or under_transform()):
+            return _differentiable_paths(history, picks, log_step, truncate or picks.shape[1])
         log_weights = torch.zeros_like(history.log_weights).log_softmax(2)
     return _take(history.particles, picks), log_weights
 
@@ -84,22 +86,25 @@ def all_moves(
 
 
 def _differentiable_paths(
-    history: History, picks: Tensor, log_transition: LogTransition, log_emission: LogEmission
+    history: History, picks: Tensor, log_step: LogStep, window: int
 ) -> tuple[Tensor, Tensor]:
     """Return the picked paths, with equal log-weights that carry the gradient of their density.
 
     A path joins particles of different lineages, so their own gradients do not apply, and the
     score-function estimator takes over. Step 0 keeps the filter's, which cover a carried state.
+    Each step gets the score of its own `window` of steps.
     """
     paths = _take(history.particles, picks)
     paths = torch.cat([paths[:, :1], paths[:, 1:].detach()], dim=1)
-    score, steps = history.log_weights[:, 0].gather(1, picks[:, 0]), paths.unbind(1)
-    for t in range(1, len(steps)):
-        gain = log_transition(t, steps[t - 1], steps[t]) + log_emission(t, steps[t])
-        score = score + gain.where(t < history.lengths[:, None], 0.0)
+    gains, steps = [history.log_weights[:, 0].gather(1, picks[:, 0])], paths.unbind(1)
+    with random_scope(None, 0, paths.device):  # Stand-ins for gaps must spend no random number.
+        for t in range(1, len(steps)):
+            previous = steps[t - 1] if t % window else steps[t - 1].detach()
+            gains.append(log_step(t, previous, steps[t]))
+    windows = torch.stack(gains, 1).split(window, 1)
+    score = torch.cat([each.sum(1, keepdim=True).expand_as(each) for each in windows], 1)
     score = score.where(score.isfinite(), 0.0)  # an impossible sequence has no gradient
-    log_weights = (score - score.detach()).to(history.log_weights).log_softmax(1)
-    return paths, log_weights[:, None].expand_as(picks)
+    return paths, (score - score.detach()).to(history.log_weights).log_softmax(2)
 
 
 def _hold_last_step(history: History) -> History:
