@@ -8,7 +8,7 @@ from statsmodels.tsa.ar_model import AutoReg
 from torch.distributions import Dirichlet, Normal
 from torch.testing import assert_close
 
-from torchssm import HMM, LinearGaussianSSM, emissions, fit, structural
+from torchssm import HMM, LinearGaussianSSM, emissions, fit, structural, transitions
 from torchssm.models import AR
 
 METHODS = ["em", "lbfgs", "adam"]
@@ -162,6 +162,20 @@ def test_bic_leaves_out_the_steps_that_an_autoregression_is_given():
     y = torch.randn(20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     peer = AutoReg(y.numpy(), 5).fit()
     assert fit(AR(5).double(), y).bic == pytest.approx(peer.bic)
+
+
+@pytest.mark.parametrize(
+    ("build", "num_scored"),
+    [
+        (lambda: HMM(emissions.Autoregressive(2, 1, order=3)), 17),
+        (lambda: HMM(emissions.Gaussian(2, 1), transitions.InputDriven(2, order=3, dim=1)), 20),
+    ],
+)
+def test_bic_counts_first_steps_that_are_scored_without_their_lags(build, num_scored):
+    y = torch.randn(20, generator=torch.Generator().manual_seed(0))
+    result = fit(build(), y, max_iter=1, seed=0)
+    penalty = result.num_parameters * math.log(num_scored)
+    assert result.bic == pytest.approx(penalty - 2 * result.log_likelihood)
 
 
 def test_a_lone_part_names_its_model(y):

@@ -16,13 +16,15 @@ from torchssm._batch import Batch
 from torchssm._checks import check_choice, check_count, check_nonnegative
 from torchssm._random import random_scope
 from torchssm._summaries import center_and_scale, widest_dtype
+from torchssm.emissions import CategoricalAutoregressive
+from torchssm.emissions._predictor import LinearPredictor
 from torchssm.learning._em import em
 from torchssm.learning._gradient import NOISE_WINDOW, adam, lbfgs, trainable
 from torchssm.learning._iteration import Run, follow
 from torchssm.learning._journal import Journal
 from torchssm.learning._objective import is_noisy
 from torchssm.learning._shard import Shard
-from torchssm.models import SequenceModel, StateSpaceModel
+from torchssm.models import VAR, SequenceModel, StateSpaceModel
 from torchssm.models._kalman import KalmanModel
 from torchssm.models._prepare import Data, check_resolution
 from torchssm.models._start import start
@@ -246,11 +248,17 @@ def _summary(model: SequenceModel, shard: Shard, run: Run, is_scored: bool) -> F
         log_likelihood = run.history[-1] - model.log_prior().item()
     else:
         log_likelihood = shard.sum(lambda batch: model.eval()._log_likelihood(batch).sum()).item()
-    count = count_free(model)
-    num_scored = int(shard.sum(lambda batch: batch.observed[:, model.order :].any(-1).sum()))
+    count, given = count_free(model), _num_given(model)
+    num_scored = int(shard.sum(lambda batch: batch.observed[:, given:].any(-1).sum()))
     aic = 2 * count - 2 * log_likelihood
     bic = count * math.log(max(num_scored, 1)) - 2 * log_likelihood
     return FitResult(log_likelihood, run.history, run.converged, aic, bic, count)
+
+
+def _num_given(model: SequenceModel) -> int:
+    """Count the first steps that go unscored. Networks and transitions read lags, but score all."""
+    conditional = VAR | LinearPredictor | CategoricalAutoregressive
+    return max((part.order for part in model.modules() if isinstance(part, conditional)), default=0)
 
 
 @contextmanager
