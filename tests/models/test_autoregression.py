@@ -142,3 +142,13 @@ def test_bad_input_is_named():
         AR(1).yule_walker(np.r_[SUNSPOTS, np.nan, 1.0])
     with pytest.raises(ValueError, match="precision must be"):
         AR(1).posterior(SUNSPOTS, precision=0.0, cov=InverseGamma(1.0, 1.0))
+
+
+def test_a_float32_arma_near_a_unit_ma_root_matches_the_dense_normal():
+    model = ARMA(0, 3)
+    model.ma = [2.7, 2.43, 0.729]  # (1 + 0.9 B)³
+    y = model.sample(70, seed=0).y.detach()
+    weights = enumerate([1.0, *model.ma.tolist()])
+    mixing = sum(x * torch.eye(73).double().roll(-lag, 1)[3:] for lag, x in weights)
+    dense = torch.distributions.MultivariateNormal(0 * mixing[:, 0], mixing @ mixing.T)
+    assert model(y).item() == pytest.approx(dense.log_prob(y[:, 0].double()).item(), abs=1e-4)

@@ -74,19 +74,19 @@ class ARMA(KalmanModel):
     def to_state_space(self) -> LinearGaussianSSM:
         """Copy into a model with free matrices and the same likelihood."""
         return LinearGaussianSSM.from_parameters(
-            *self._errors()[:6],
+            *self._errors(self.cov)[:6],
             observation_offset=self.mean,
             observation_input=self.input_weights[None] if self.input_dim else None,
             backend=self.backend,
         )
 
-    def _errors(self) -> F.LinearGaussian:
-        """Return the system of w, in Harvey's form."""
-        variance, size = self.cov, self.state_dim
+    def _errors(self, variance: Tensor) -> F.LinearGaussian:
+        """Return the system of w in Harvey's form, in the dtype of the noise's `variance`."""
+        size = self.state_dim
         zeros = variance.new_zeros(size)
         first = pad(variance.new_ones(1), (0, size - 1))
-        ar = pad(self.ar, (0, size - self.ar_order)) if self.ar_order else zeros
-        ma = pad(self.ma, (1, size - self.ma_order - 1)) if self.ma_order else zeros
+        ar = pad(self.ar.to(zeros), (0, size - self.ar_order)) if self.ar_order else zeros
+        ma = pad(self.ma.to(zeros), (1, size - self.ma_order - 1)) if self.ma_order else zeros
         matrix, cov = companion(ar[None]).T, variance * torch.outer(first + ma, first + ma)
         start = F.stationary_cov(matrix, cov)
         return F.LinearGaussian(zeros, start, matrix, cov, first[None], zeros[:1, None])
@@ -97,7 +97,11 @@ class ARMA(KalmanModel):
         return self.mean + batch.inputs @ self.input_weights[:, None]
 
     def _system(self, batch: Batch) -> F.LinearGaussian:
-        return self._errors()._replace(observation_offset=self._level(batch))
+        return self._errors(self.cov)._replace(observation_offset=self._level(batch))
+
+    def _unrounded_system(self, batch: Batch) -> F.LinearGaussian:
+        """Rounding the shock's covariance raises its rank, which matters near a unit MA root."""
+        return self._errors(widen(self.cov))._replace(observation_offset=widen(self._level(batch)))
 
     def _initialize(self, batch: Batch, attempt: int) -> None:
         """Regress, then fit a pure AR to what is left. Later attempts shake both polynomials."""

@@ -74,6 +74,10 @@ class KalmanModel(SequenceModel):
         """
         raise NotImplementedError
 
+    def _unrounded_system(self, batch: Batch) -> F.LinearGaussian:
+        """Return the system to filter, in the widest dtype if it would not survive rounding."""
+        return self._system(batch)
+
     def _diffuse(self, batch: Batch) -> Tensor | None:
         """Return a mask (n,) of the states with a flat prior, whose initial moments are ignored."""
         return None
@@ -207,12 +211,13 @@ class KalmanModel(SequenceModel):
 
     def _operands(self, batch: Batch) -> tuple[Tensor, F.LinearGaussian, Tensor]:
         """Return the arguments of the Kalman functions."""
-        y, system = batch.y, _with_offsets(self._system(batch))
+        system = _with_offsets(self._unrounded_system(batch))
+        y = batch.y.to(system.transition.dtype)
         if batch.state is not None:
             mean, cov, *flat = batch.state.belief
             if flat:
                 y, system = widen(y), _widened(system)
-            system = continued(system, mean, cov)
+            system = continued(system, mean.to(y.dtype), cov.to(y.dtype))
         return y, self._trimmed(system), batch.lengths
 
     @staticmethod
