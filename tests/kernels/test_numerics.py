@@ -1,3 +1,5 @@
+import platform
+
 import numba
 import numpy as np
 import pytest
@@ -27,3 +29,16 @@ def test_exp_of_special_values_leaves_its_neighbours_alone(dtype):
     values = np.array([0, -np.inf, np.finfo(dtype).min, -800, np.nan, -1], dtype)
     exponentiate(values[:-1])
     np.testing.assert_array_equal(values, [1, 0, 0, 0, np.nan, -1])
+
+
+@numba.njit
+def flush(enabled):
+    return numerics.flush_subnormals(enabled)
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="x86 only")
+def test_flushing_returns_the_setting_to_restore(dtype):
+    tiny, seen = np.finfo(dtype).smallest_normal, []
+    for enabled in (True, True, False, False):
+        seen.append((flush(enabled), tiny / dtype(2) == 0))
+    assert seen == [(False, True), (True, True), (True, False), (False, False)]

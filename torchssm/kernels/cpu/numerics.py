@@ -4,14 +4,18 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
 
 from torchssm.kernels.cpu.compact import inline
-from torchssm.kernels.cpu.simd import call_llvm, intrinsic, lanewise
+from torchssm.kernels.cpu.simd import INT32, call_llvm, intrinsic, lanewise
 
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 355 / 512, -2.1219444005469057e-4
 _SERIES_TERMS = {32: 7, 64: 13}
+_X86 = binding.get_process_triple().startswith("x86_64")
+_FLUSH_TO_ZERO = 0x8000  # in x86's MXCSR register
 
 
 def _negligible(info: np.finfo) -> float:
@@ -36,6 +40,32 @@ one = _constant(lambda _: 1)
 def least_safe(like: Any, size: int) -> float:
     """Return the least value beside which all that `size` states dropped is below rounding."""
     return 4 * size * negligible(like) / rounding(like)
+
+
+@intrinsic
+def flush_subnormals(_: Any, enabled: Any) -> Any:
+    """Set whether this thread rounds subnormal results to 0, and return the setting to restore.
+
+    Intel CPUs are very slow to produce such results. Outside x86 this does nothing.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        if not _X86:
+            return cgutils.false_bit
+        slot = cgutils.alloca_once(builder, INT32)
+        signature = ir.FunctionType(ir.VoidType(), [slot.type])
+        read, write = (
+            cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.sse.{name}")
+            for name in ("stmxcsr", "ldmxcsr")
+        )
+        builder.call(read, [slot])
+        before = builder.load(slot)
+        on = builder.or_(before, INT32(_FLUSH_TO_ZERO))
+        builder.store(builder.select(values[0], on, builder.xor(on, INT32(_FLUSH_TO_ZERO))), slot)
+        builder.call(write, [slot])
+        return builder.icmp_unsigned("==", before, on)
+
+    return types.boolean(types.boolean), emit
 
 
 @intrinsic

@@ -25,7 +25,7 @@ from torchssm.kernels.cpu.hmm_lanes.rows import (
     read,
     write,
 )
-from torchssm.kernels.cpu.numerics import exp, least_safe, negligible, rounding
+from torchssm.kernels.cpu.numerics import exp, flush_subnormals, least_safe, negligible, rounding
 from torchssm.kernels.cpu.simd import (
     any_lane,
     fma,
@@ -80,6 +80,7 @@ def sweep_windows(
     table, sums = np.empty(10 * width, np.int64), np.empty(width)
     emitted, moved, begun = pointer(table, 0), pointer(table, 3 * width), pointer(table, 5 * width)
     recorded, written = pointer(table, 7 * width), pointer(table, 2 * width)
+    flushed = flush_subnormals(True)  # They are far below what the sweeps drop anyway.
     for group in range(first, last):
         bounds = pointer(scratch, (group, 0, 0))
         matrix = pointer(bounds, 3 * row)
@@ -130,6 +131,7 @@ def sweep_windows(
             write(
                 pointer(records, 0), recorded, pointer(recorded, width), 0, records.shape[1], pairs
             )
+    flush_subnormals(flushed)
     table[0] = sums[0] > 0  # Pointers do not keep these two arrays alive.
 
 
