@@ -220,3 +220,20 @@ def test_sampling_uses_the_given_states_own_distributions(shared, distribution, 
     every = head(context).log_prob(y[:, :, None])
     expected = every.take_along_dim(states[..., None, None], 2)[:, :, 0]
     torch.testing.assert_close(chosen.log_prob(y), expected)
+
+
+@pytest.mark.parametrize("log_rates", [(-200.0, 1.0), (13.0, 14.0)], ids=["underflow", "large"])
+def test_extreme_counts_score_in_float32_as_torch_does_in_float64(log_rates):
+    model = HMM(emissions.Neural(2, 1, 1, distribution="poisson"))
+    log_rate = torch.tensor(log_rates)
+    model.emission.network.mlp.restart()
+    model.emission.network.bias = log_rate.view(2, 1, 1)
+    y, inputs = log_rate[1].exp().round() + torch.arange(4.0).view(1, 4, 1), torch.ones(1, 4, 1)
+    exact = torchssm.functional.hmm_log_likelihood(
+        model.transitions.initial.double().log(),
+        model.transitions.matrix.double().log(),
+        distributions.Poisson(log_rate.double().exp()).log_prob(y.double()),
+    )
+    found = model(y, inputs=inputs)
+    assert_close(found, exact.float())
+    assert all(grad.isfinite().all() for grad in torch.autograd.grad(found, [*model.parameters()]))

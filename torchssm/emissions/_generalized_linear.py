@@ -1,7 +1,5 @@
 """Binary values and counts whose log-odds or log-rates are linear in lags and inputs."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, distributions
 
@@ -10,7 +8,7 @@ from torchssm._batch import Batch
 from torchssm._summaries import widen
 from torchssm.emissions._base import of_states, refuse
 from torchssm.emissions._conditional import has_lags
-from torchssm.emissions._poisson import Counts
+from torchssm.emissions._poisson import LogRateCounts
 from torchssm.emissions._predictor import LinearPredictor
 from torchssm.functional._linalg import psd_solve
 
@@ -113,7 +111,7 @@ class PoissonRegression(_GeneralizedLinear):
     """
 
     def marginals(self, batch: Batch) -> distributions.Poisson:
-        return _LogRatePoisson(self._predictor(batch))
+        return LogRateCounts(self._predictor(batch))
 
     def sample(self, batch: Batch, states: Tensor) -> Tensor:
         rates = of_states(self._predictor(batch), states).exp()
@@ -135,19 +133,3 @@ class PoissonRegression(_GeneralizedLinear):
 
     def _variance(self, mean: Tensor) -> Tensor:
         return mean
-
-
-class _LogRatePoisson(Counts):
-    """Scores from the log-rate, which stays finite where the rate underflows."""
-
-    def __init__(self, log_rate: Tensor) -> None:
-        super().__init__(log_rate.exp(), validate_args=False)
-        self.log_rate = log_rate
-
-    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "_LogRatePoisson":
-        return _LogRatePoisson(self.log_rate.expand(batch_shape))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        # For large counts the three terms nearly cancel.
-        counts, log_rate = widen(value), widen(self.log_rate)
-        return (counts * log_rate - log_rate.exp() - (counts + 1).lgamma()).to(value.dtype)

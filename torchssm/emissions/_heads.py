@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal, Poisson
+from torch.distributions import Distribution, Normal
 
 from torchssm._networks import MLP, Standardize, one_hot
 from torchssm.emissions._base import of_states
 from torchssm.emissions._bernoulli import Bits
 from torchssm.emissions._categorical import Symbols
+from torchssm.emissions._poisson import LogRateCounts
 from torchssm.parameters import Part, Real
 
 
@@ -95,8 +96,8 @@ class BernoulliHead(Head):
 
 
 class PoissonHead(Head):
-    def distribution(self, parameters: Tensor) -> Poisson:
-        return Poisson(parameters[..., 0].exp(), validate_args=False)
+    def distribution(self, parameters: Tensor) -> LogRateCounts:
+        return LogRateCounts(parameters[..., 0])
 
     def estimate(self, y: Tensor, weights: Tensor) -> Tensor:
         return _blurred(y, weights, 1.0).log()[..., None]

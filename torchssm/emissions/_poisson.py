@@ -1,5 +1,7 @@
 """Counts whose variance equals their mean."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, distributions
 
@@ -64,6 +66,22 @@ class Counts(distributions.Poisson):
     def cdf(self, value: Tensor) -> Tensor:
         below = torch.special.gammaincc(widen(value).floor().clamp(min=0) + 1, widen(self.rate))
         return below.to(value.dtype) * (value >= 0)
+
+
+class LogRateCounts(Counts):
+    """Scores from the log-rate, which stays finite where the rate underflows."""
+
+    def __init__(self, log_rate: Tensor) -> None:
+        super().__init__(log_rate.exp(), validate_args=False)
+        self.log_rate = log_rate
+
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "LogRateCounts":
+        return LogRateCounts(self.log_rate.expand(batch_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        # For large counts the three terms nearly cancel.
+        counts, log_rate = widen(value), widen(self.log_rate)
+        return (counts * log_rate - log_rate.exp() - (counts + 1).lgamma()).to(self.rate.dtype)
 
 
 def _log_factorial(counts: Tensor) -> Tensor:

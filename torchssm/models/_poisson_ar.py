@@ -5,7 +5,7 @@ from torch import Tensor
 from torchssm._batch import Batch
 from torchssm._summaries import widen
 from torchssm.emissions._base import check_whole_numbers
-from torchssm.emissions._poisson import Counts
+from torchssm.emissions._poisson import Counts, LogRateCounts
 from torchssm.models._latent_ar import LatentAR
 
 
@@ -23,7 +23,7 @@ class PoissonAR(LatentAR):
     is_discrete = True
 
     def emission(self, x: Tensor) -> Counts:
-        return _WideCounts(x.exp())
+        return LogRateCounts(x)
 
     def _check_observations(self, y: Tensor) -> Tensor:
         return check_whole_numbers(y)
@@ -32,11 +32,3 @@ class PoissonAR(LatentAR):
         counts = widen(batch.y).flatten(0, 1)
         rate = counts.nanmean(0)
         self._start_from(rate, (counts * (counts - 1)).nanmean(0) / rate.square(), attempt)
-
-
-class _WideCounts(Counts):
-    """For large counts the density's terms cancel to a few nats, which float32 would lose."""
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        counts, rate = widen(value), widen(self.rate)
-        return (counts.xlogy(rate) - rate - (counts + 1).lgamma()).to(self.rate.dtype)
