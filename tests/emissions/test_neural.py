@@ -237,3 +237,13 @@ def test_extreme_counts_score_in_float32_as_torch_does_in_float64(log_rates):
     found = model(y, inputs=inputs)
     assert_close(found, exact.float())
     assert all(grad.isfinite().all() for grad in torch.autograd.grad(found, [*model.parameters()]))
+
+
+@pytest.mark.parametrize("outlier", [-1e5, 1e5])
+def test_an_outlier_among_the_inputs_leaves_the_gradient_finite(outlier):
+    model = perturbed(HMM(emissions.Neural(3, 2, input_dim=1))).float()
+    y, inputs = torch.randn(1, 6, 2), torch.randn(1, 6, 1)
+    inputs[0, 3] = outlier
+    found = model(y, inputs=inputs)
+    assert_close(found, copy.deepcopy(model).double()(y.double(), inputs=inputs.double()).float())
+    assert all(grad.isfinite().all() for grad in torch.autograd.grad(found, [*model.parameters()]))

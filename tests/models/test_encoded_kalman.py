@@ -117,6 +117,7 @@ def test_fit_beats_the_linear_model_on_a_nonlinear_emission():
         ("encoder", lambda y, _: (y / 0, torch.ones(4, 3, 2)), ValueError, "finite"),
         ("decoder", lambda x: x, TypeError, "torch.distributions"),
         ("decoder", lambda x: Normal(x, 1.0), ValueError, "obs_dim=3"),
+        ("decoder", lambda x: Normal(x[..., [0, 0, 1]], -1.0, False), ValueError, "bound is NaN"),
     ],
 )
 def test_bad_outputs_are_refused(name, function, error, message):

@@ -13,6 +13,8 @@ from torchssm.emissions._categorical import Symbols
 from torchssm.emissions._poisson import LogRateCounts
 from torchssm.parameters import Part, Real
 
+_MAX_LOG_VARIANCE = 40.0  # an outlier in the context could otherwise overflow float32
+
 
 class Head(Part):
     """Maps a context (..., F) to element-wise distributions (..., K, D).
@@ -73,7 +75,8 @@ class NormalHead(Head):
 
     def distribution(self, parameters: Tensor) -> Normal:
         mean, log_variance = parameters.unbind(-1)
-        scale = self.units.scale * (log_variance.exp() + self.variance_floor).sqrt()
+        variance = log_variance.clamp(max=_MAX_LOG_VARIANCE).exp()
+        scale = self.units.scale * (variance + self.variance_floor).sqrt()
         return Normal(self.units.inverse(mean), scale, validate_args=False)
 
     def estimate(self, y: Tensor, weights: Tensor) -> Tensor:

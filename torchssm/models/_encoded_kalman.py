@@ -11,6 +11,7 @@ from torch.distributions import Normal
 from torchssm import functional as F
 from torchssm._batch import Batch
 from torchssm._checks import check_choice, check_count, check_nonnegative
+from torchssm._guards import require
 from torchssm._networks import is_frozen, may_restart, scatter_steps
 from torchssm._summaries import center_and_scale
 from torchssm.functional._linalg import psd_cholesky
@@ -153,7 +154,12 @@ class EncodedKalman(SequenceModel):
         errors = readings[:, None] - states @ matrix.mT
         assumed = -0.5 * (errors.square() + math.log(2 * math.pi)).sum(-1)
         correction = scatter_steps((actual - assumed).mean(1), steps).sum(1)
-        return posterior._replace(log_likelihood=posterior.log_likelihood + correction)
+        bound = posterior.log_likelihood + correction
+        message = (
+            "The bound is NaN. Check that the decoder gives finite means and positive scales; "
+            "if training has diverged, lower the learning rate or use float64."
+        )
+        return posterior._replace(log_likelihood=require(bound, ~bound.isnan(), message))
 
     def _evidence(self, batch: Batch) -> Evidence:
         """Encode the N steps at which anything is observed."""
