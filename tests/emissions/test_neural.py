@@ -222,7 +222,7 @@ def test_sampling_uses_the_given_states_own_distributions(shared, distribution, 
     torch.testing.assert_close(chosen.log_prob(y), expected)
 
 
-@pytest.mark.parametrize("log_rates", [(-200.0, 1.0), (13.0, 14.0)], ids=["underflow", "large"])
+@pytest.mark.parametrize("log_rates", [(-200.0, 1.0), (13.0, 14.0), (1e3, 1.0)])
 def test_extreme_counts_score_in_float32_as_torch_does_in_float64(log_rates):
     model = HMM(emissions.Neural(2, 1, 1, distribution="poisson"))
     log_rate = torch.tensor(log_rates)
@@ -232,7 +232,7 @@ def test_extreme_counts_score_in_float32_as_torch_does_in_float64(log_rates):
     exact = torchssm.functional.hmm_log_likelihood(
         model.transitions.initial.double().log(),
         model.transitions.matrix.double().log(),
-        distributions.Poisson(log_rate.double().exp()).log_prob(y.double()),
+        distributions.Poisson(log_rate.double().clamp(max=700).exp()).log_prob(y.double()),
     )
     found = model(y, inputs=inputs)
     assert_close(found, exact.float())

@@ -1,5 +1,6 @@
 """Counts whose variance equals their mean."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -81,7 +82,9 @@ class LogRateCounts(Counts):
     def log_prob(self, value: Tensor) -> Tensor:
         # For large counts the three terms nearly cancel.
         counts, log_rate = widen(value), widen(self.log_rate)
-        return (counts * log_rate - log_rate.exp() - (counts + 1).lgamma()).to(self.rate.dtype)
+        # Past overflow the state is impossible, and `where` keeps 0 * inf out of the gradient.
+        rate = log_rate.where(log_rate < math.log(torch.finfo(log_rate.dtype).max), torch.inf).exp()
+        return (counts * log_rate - rate - (counts + 1).lgamma()).to(self.rate.dtype)
 
 
 def _log_factorial(counts: Tensor) -> Tensor:
