@@ -181,7 +181,7 @@ def test_the_operator_passes_opcheck():
         assert set(torch.library.opcheck(cpu_ops.marginals.overload, args).values()) == {"SUCCESS"}
 
 
-def test_every_thread_keeps_its_subnormals_afterwards():
+def test_the_calling_thread_keeps_its_subnormals_afterwards():
     assert handed_over(draw(4, torch.float32, [40] * 64)) == []
-    tiny = torch.full((200_000,), torch.finfo(torch.float32).tiny)  # Long enough to be shared out.
+    tiny = torch.tensor(torch.finfo(torch.float32).tiny)
     assert (tiny / 2 > 0).all()

@@ -55,6 +55,13 @@ def test_kernels_follow_set_num_threads(work, monkeypatch):
     torch.testing.assert_close(*results)
 
 
+def test_torchs_workers_keep_their_subnormals(work):
+    for seed in range(5):  # In any one call, the caller may take the worker's share too.
+        work(seed)
+    tiny = torch.full((200_000,), torch.finfo(torch.float32).tiny)  # Long enough to be shared out.
+    assert (tiny / 2 > 0).all()
+
+
 def test_python_threads_do_not_disturb_each_other(work):
     expected = [work(seed) for seed in range(9)]
     with ThreadPoolExecutor(3) as pool:
