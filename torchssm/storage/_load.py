@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchssm.parameters import Constrained, Part
 from torchssm.parameters._arguments import is_library
+from torchssm.storage import _classes as classes
 from torchssm.storage import _file as file
 from torchssm.storage import _names as names
 from torchssm.storage import _soundness as soundness
@@ -82,7 +83,7 @@ class _Reader:
 
     def __init__(self, nodes: dict[str, Any], tensors: file.Tensors, model: nn.Module | None):
         self.nodes, self.tensors, self.model = nodes, tensors, model
-        self.classes = names.registry()
+        self.classes = classes.registry()
         self.supplied = set() if model is None else {id(module) for module in model.modules()}
         owned = [] if model is None else [*model.parameters(), *model.buffers()]
         self.device = owned[0].device if owned else torch.device("cpu")
@@ -120,7 +121,7 @@ class _Reader:
             return self._construct(path, cls)
         if id(present) in self.supplied and id(present) not in self.taken:
             self._wrong_kind(path, present)
-        if node["class"].startswith(names.EXTERNAL) or "arguments" not in node:
+        if node["class"].startswith(classes.EXTERNAL) or "arguments" not in node:
             self._needs_instance(path, node["class"])
         raise _MisfitError(
             f"{path} is a {node['class']}, which this torchssm does not have. Upgrade torchssm."
@@ -238,10 +239,10 @@ class _Reader:
         return decode(value, data | readers)
 
     def _is_kind(self, path: str, module: nn.Module) -> bool:
-        return names.class_name(type(module)) == self.nodes[path]["class"]
+        return classes.class_name(type(module)) == self.nodes[path]["class"]
 
     def _wrong_kind(self, path: str, module: Any) -> NoReturn:
-        saved, given = self.nodes[path]["class"], names.class_name(type(module))
+        saved, given = self.nodes[path]["class"], classes.class_name(type(module))
         raise _MisfitError(f"{path} is {saved} in the file and {given} in the model. {_SUPPLY}")
 
     def _check_names(self, path: str, saved: dict[str, Any], present: dict[str, Any]) -> None:
@@ -254,5 +255,5 @@ class _Reader:
             )
 
     def _needs_instance(self, path: str, kind: str) -> NoReturn:
-        kind = kind.removeprefix(names.EXTERNAL)
+        kind = kind.removeprefix(classes.EXTERNAL)
         raise _MisfitError(f"{path} needs your own code ({kind}), which no file holds. {_SUPPLY}")

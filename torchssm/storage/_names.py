@@ -1,45 +1,15 @@
-"""The names that classes and members go by in a file, and the classes that a file may name."""
+"""The names that a module's parts, tensors and options go by in a file."""
 
-import sys
-from collections.abc import Iterator
-from itertools import takewhile
 from typing import Any
 
-from torch import Tensor, distributions, nn
+from torch import Tensor, nn
 
-from torchssm import emissions, filters, transitions  # noqa: F401 (for the registry)
-from torchssm.models import structural  # noqa: F401
-from torchssm.parameters import ConditionalNormal, Constrained, InverseWishart, Part
+from torchssm.parameters import Constrained, Part
 from torchssm.parameters._arguments import is_library
 
 ROOT = "model"
-EXTERNAL = "external."
-
-DISTRIBUTIONS: dict[str, type] = {
-    name: cls
-    for name in distributions.__all__
-    if isinstance(cls := getattr(distributions, name), type)
-    and issubclass(cls, distributions.Distribution | distributions.Transform)
-} | {"ConditionalNormal": ConditionalNormal, "InverseWishart": InverseWishart}
 
 _TORCH_STATE = frozenset(vars(nn.Module()))
-
-
-def class_name(cls: type) -> str:
-    """Name a class by its public package, as "emissions.Gaussian", whichever file defines it."""
-    if not is_library(cls):
-        return EXTERNAL + cls.__name__
-    return ".".join([*_package(cls)[1:], cls.__name__.lstrip("_")])
-
-
-def is_exported(cls: type) -> bool:
-    return is_library(cls) and vars(sys.modules[".".join(_package(cls))]).get(cls.__name__) is cls
-
-
-def registry() -> dict[str, type[nn.Module]]:
-    """Return all that `load` can make: the library's exported parts, and its kinds of parameter."""
-    parts = filter(is_exported, _family(Part))
-    return {class_name(cls): cls for cls in (*parts, *filter(is_library, _family(Constrained)))}
 
 
 def parts_of(module: nn.Module) -> dict[str, nn.Module]:
@@ -85,13 +55,3 @@ def is_option(name: str) -> bool:
 
 def _is_value(module: nn.Module, part: nn.Module) -> bool:
     return isinstance(module, Part) and isinstance(part, Constrained)
-
-
-def _package(cls: type) -> list[str]:
-    return list(takewhile(lambda name: not name.startswith("_"), cls.__module__.split(".")))
-
-
-def _family(cls: type[nn.Module]) -> Iterator[type[nn.Module]]:
-    yield cls
-    for subclass in cls.__subclasses__():
-        yield from _family(subclass)

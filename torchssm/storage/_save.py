@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 from torchssm.models import SequenceModel, StateSpaceModel
 from torchssm.parameters import Constrained
 from torchssm.parameters._arguments import added_attributes, is_library, recorded_arguments
+from torchssm.storage import _classes as classes
 from torchssm.storage import _file as file
 from torchssm.storage import _names as names
 from torchssm.storage._soundness import nan_parameter
@@ -57,7 +58,7 @@ class _Writer:
     def _add_module(self, module: nn.Module, path: str) -> str:
         if id(module) not in self._paths:
             path = self._paths[id(module)] = _unused(path, self.modules)
-            node = self.modules[path] = {"class": names.class_name(type(module))}
+            node = self.modules[path] = {"class": classes.class_name(type(module))}
             self._found.append(module)
             self._add_members(module, path, node)
         return self._paths[id(module)]
@@ -81,7 +82,7 @@ class _Writer:
     def _describe(self, module: nn.Module, path: str) -> dict[str, Any]:
         node: dict[str, Any] = {"training": module.training, "options": {}}
         arguments = recorded_arguments(module)
-        if arguments is not None and names.is_exported(type(module)):
+        if arguments is not None and classes.is_exported(type(module)):
             node["arguments"] = {
                 name: self._argument(value, f"{path}({name})") for name, value in arguments.items()
             }

@@ -5,6 +5,7 @@ from typing import Any
 from torch import nn
 
 from torchssm.parameters import Constrained, Part
+from torchssm.storage import _classes as classes
 from torchssm.storage import _names as names
 from torchssm.storage._file import Tensors
 
@@ -27,7 +28,7 @@ _FIELDS = {
 
 def nan_parameter(nodes: dict[str, Node], tensors: Tensors) -> str | None:
     """Name a tensor that makes a parameter NaN. Other buffers may hold data, gaps included."""
-    constrained = {name for name, cls in names.registry().items() if issubclass(cls, Constrained)}
+    constrained = {name for name, cls in classes.registry().items() if issubclass(cls, Constrained)}
     for node in nodes.values():
         buffers = node.get("buffers", {}) if node["class"] in constrained else {}
         for key in (node.get("parameters", {}) | buffers).values():

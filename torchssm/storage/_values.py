@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchssm.storage._names import DISTRIBUTIONS
+from torchssm.storage._classes import DISTRIBUTIONS
 
 Refer = Callable[[Tensor | nn.Module, str], str]
 """Stores a tensor or a module, given a name to use if it has none yet, and returns its name."""
