@@ -2,7 +2,7 @@
 
 python run.py train [KEY=VALUE ...]   train.py
 python run.py test [PYTEST ARGS ...]  the tests
-python run.py lint                    ruff and mypy
+python run.py lint                    ruff, mypy and import-linter
 python run.py setup                   only the set-up
 """
 
@@ -56,6 +56,7 @@ def lint(*arguments: str) -> None:
     python("-m", "ruff", "check", *arguments)
     python("-m", "ruff", "format", "--check", *arguments)
     python("-m", "mypy")
+    python("-c", "from importlinter.cli import lint_imports_command as main; main(['--no-cache'])")
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchssm._guards import readable
+from torchssm._core.guards import readable
 
 aten = torch.ops.aten
 DEVICE, HOST = torch.device("meta"), torch.device("cpu")

@@ -4,7 +4,7 @@ from tests.oracles import enumerate_paths
 
 
 def by_enumeration(model, y, **conditions):
-    batch, size = model._prepare(y, **conditions), model.num_states
+    batch, size = model.prepare_batch(y, **conditions), model.num_states
     initial = model.transitions.log_initial(batch).reshape(size)
     moves = model.transitions.log_matrices(batch).expand(1, len(y), size, size)[0]
     if (tilt := model.transitions.log_tilt(batch)) is not None:

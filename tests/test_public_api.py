@@ -12,7 +12,7 @@ import re
 from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
-from typing import get_args
+from typing import get_args, get_origin
 
 import yaml
 
@@ -117,11 +117,29 @@ def attributes(homes):
     return {cls: sorted(name for name in names if name[0] != "_") for cls, names in found.items()}
 
 
-def class_lines(name, cls, homes):
-    """Describe a class, leaving out what its public bases already say."""
+def promised():
+    """Return the pinned lines of each class, by package and name."""
+    found, package = defaultdict(list), None
+    for line in PINNED.read_text("utf-8").splitlines():
+        if line.startswith("["):
+            package = line[1:-1]
+        elif not line.startswith(" "):
+            name = re.match(r"(?:class |record )?(\w*)", line)[1]
+        found[package, name].append(line)
+    return found
+
+
+def class_lines(name, cls, homes, pinned):
+    """Describe a class, leaving out what its public bases already say.
+
+    A pinned line stays while it holds, even once a base that says the same has become public.
+    """
     public = [base for base in cls.__mro__[1:] if base in homes]
     inherited = {line for base in public for line in member_lines(base)}
-    parent = next(base for base in cls.__mro__[1:] if base in homes or not is_ours(base))
+    inherited -= {line.strip() for line in pinned}
+    bases = [base for base in cls.__mro__[1:] if base in homes or not is_ours(base)]
+    kept = (base for base in bases if pinned and pinned[0].endswith(f" extends {base.__name__}"))
+    parent = next(kept, bases[0])
     extends = "" if parent in (object, tuple) else f" extends {parent.__name__}"
     if is_record(cls):
         yield f"record {name}{signature(cls)}{extends}"
@@ -129,6 +147,8 @@ def class_lines(name, cls, homes):
         yield f"class {name}{signature(cls.__init__, method=True)}{extends}"
     else:
         yield f"class {name}{extends}"
+    if parent is not bases[0]:
+        yield f"    extends {bases[0].__name__}"
     yield from (f"    {line}" for line in sorted(set(member_lines(cls)) - inherited))
 
 
@@ -137,17 +157,17 @@ def python_lines():
     for package, _, value in exports():
         if callable(value):
             homes.setdefault(value, package)
-    heading, held = None, attributes(homes)
+    heading, held, pinned = None, attributes(homes), promised()
     for package, name, value in exports():
         if package != heading:
             heading = package
             yield from ("", f"[{package}]")
-        if not callable(value):
+        if not callable(value) or get_origin(value):
             yield f"module {name}" if inspect.ismodule(value) else f"constant {name}"
         elif homes[value] != package:
             yield f"{name} from {homes[value]}"
         elif inspect.isclass(value):
-            yield from class_lines(name, value, homes)
+            yield from class_lines(name, value, homes, pinned[package, name])
             if held.get(value):
                 yield f"    holds {', '.join(held[value])}"
         else:
@@ -211,7 +231,9 @@ def test_records_that_users_get_can_be_imported():
     functions = list(public)
     for cls in filter(inspect.isclass, public):
         functions += members(cls).values()
-        functions += [getattr(cls, hook, None) for hook in ("_filter", "_smooth", "_decode")]
+        functions += [
+            getattr(cls, hook, None) for hook in ("filter_batch", "smooth_batch", "decode_batch")
+        ]
     results = (f.__annotations__.get("return") for f in filter(inspect.isfunction, functions))
     records = {record for result in results for record in returned(result)}
     assert records

@@ -161,8 +161,8 @@ def statsmodels_smoother(problem: Linear) -> Run:
         smoothers.append(smoother)
 
     def smooth(smoother: Any) -> float:
-        total = np.sum(smoother._filter().loglikelihood)
-        smoother._smooth()
+        total = np.sum(smoother.filter_batch().loglikelihood)
+        smoother.smooth_batch()
         return total
 
     return lambda: sum(map(smooth, smoothers))

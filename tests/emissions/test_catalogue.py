@@ -28,7 +28,7 @@ DENSITIES = {
 def test_density_equals_scipy(name):
     model = ROWS[name].model().requires_grad_(False)
     y = model.sample(20, seed=0).y.double()
-    scores = model.emission.log_prob(model._prepare(y))[0]
+    scores = model.emission.log_prob(model.prepare_batch(y))[0]
     for state in range(2):
         values = [value[state].numpy() for _, value in model.emission.named_values()]
         assert_close(scores[:, state], torch.tensor(DENSITIES[name](y.numpy(), *values)))
@@ -95,7 +95,7 @@ def test_m_steps_settle_where_the_gradient_vanishes(name):
     y = model.sample(400, seed=0).y.detach().double()
     if name != "low-rank":  # gaps slow its convergence several times over
         y[::7, 0] = torch.nan
-    emission, batch = model.emission, model._prepare(y)
+    emission, batch = model.emission, model.prepare_batch(y)
     weights = model.smooth(y).probs.detach()[None]
 
     def steepest():

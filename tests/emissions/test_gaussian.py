@@ -19,7 +19,7 @@ def test_missing_coordinates_are_marginalised_and_imputed(covariance):
             block = covs[k][seen][:, seen]
             densities[t, k] = multivariate_normal(means[k, seen], block).logpdf(y[t, seen])
             guesses[t, k] += covs[k][:, seen] @ torch.linalg.solve(block, (y[t] - means[k])[seen])
-    assert_close(model.emission.log_prob(model._prepare(y))[0], densities)
+    assert_close(model.emission.log_prob(model.prepare_batch(y))[0], densities)
     assert_close(model.impute(y), (model.smooth(y).probs[..., None] * guesses).sum(1))
 
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from torchssm import emissions
-from torchssm._batch import Batch
-from torchssm._summaries import center_and_scale, robust_scale
+from torchssm._core.batch import Batch
+from torchssm._core.summaries import center_and_scale, robust_scale
 
 
 @pytest.mark.parametrize("gap", [torch.nan, 0.0])

@@ -183,7 +183,7 @@ def test_hybrid_fit_finds_the_states_and_keeps_its_scores_normalised(labelled):
     truth, model = two_gaussians(), HMM(emissions.Hybrid(2, 1, hidden=[2])).double()
     y, states = truth.sample(100, num_samples=20, seed=0)
     torchssm.fit(model, y.detach(), labels=states if labelled else None, max_iter=8, seed=0)
-    scores = model.emission.log_prob(model._prepare(y)).exp()
+    scores = model.emission.log_prob(model.prepare_batch(y)).exp()
     assert_close(scores.mean((0, 1)), torch.ones(2).double())
     fresh = truth.sample(500, seed=1).y
     error = (model.smooth(fresh).probs[:, 0] - truth.smooth(fresh).probs[:, 0]).abs().mean()

@@ -5,7 +5,7 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from torchssm import emissions
-from torchssm._batch import Batch
+from torchssm._core.batch import Batch
 from torchssm.emissions import _normal_cpu as cpu
 
 

@@ -25,8 +25,8 @@ from tests.functional.test_kalman import (
     unstable_system,
     zeroed,
 )
-from torchssm import _summaries
 from torchssm import functional as F
+from torchssm._core import summaries as _summaries
 
 
 def every_output(y, system, lengths=None, square_root=True):

@@ -16,12 +16,12 @@ from tests.functional.cases import (
     seeded,
 )
 from torchssm import functional as F
+from torchssm._core.sequences import as_sequences
 from torchssm.functional._hmm import reference as hmm_reference
 from torchssm.functional._hmm.operands import Potentials
 from torchssm.functional._kalman import reference as kalman_reference
 from torchssm.functional._kalman import sampling
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._sequences import as_sequences
 
 
 @each_backend

@@ -12,7 +12,7 @@ from tests.accelerator import DEVICE, Accelerator
 from tests.models.families import all_families
 from torchssm import LinearGaussianSSM, MarkovChain, ParticleFilter, StateSpaceModel
 from torchssm.filters import CollapseWarning, OptimalProposal
-from torchssm.filters._gaussian import GaussianFilter
+from torchssm.filters._gaussian.base import GaussianFilter
 
 VERBS = ("forward", "filter", "smooth", "decode", "impute", "sample_posterior", "sample")
 # These have all the loops between them. The others differ in their parts, which two verbs reach.

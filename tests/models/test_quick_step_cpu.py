@@ -35,7 +35,7 @@ def test_steps_equal_the_filter(name, dtype):
     steps = [{"y": y[:, t], **{k: x[:, t] for k, x in conditions.items()}} for t in range(6)]
     out, state = model.step(**steps[0])
     total = total - out.log_likelihood
-    with mock.patch.object(type(model), "_prepare", side_effect=AssertionError):
+    with mock.patch.object(type(model), "prepare_batch", side_effect=AssertionError):
         for t in range(1, 6):
             out, state = model.step(**steps[t], state=state)
             assert_close(list(out[:-1]), [field[:, t] for field in expected])

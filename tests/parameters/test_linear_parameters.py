@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchssm
 from torchssm import HMM, LinearGaussianSSM, emissions
-from torchssm.functional._linalg import spectral_radius
+from torchssm._core.linalg import spectral_radius
 from torchssm.parameters import InverseWishart
 from torchssm.parameters._coefficients import StableMatrix
 from torchssm.parameters._part import count_free

@@ -12,7 +12,7 @@ from torchssm.models import VAR
 from torchssm.reporting import report_run
 from torchssm.reporting._parameters import labelled_parameters
 from torchssm.training import Outcome, SequenceDataModule
-from torchssm.training._run import Fit
+from torchssm.training._run.run import Fit
 
 NAMES = ['<b title="x">&amp; {{ 1 }}', r"_$\cost$ 気温"]
 

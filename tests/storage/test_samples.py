@@ -30,7 +30,7 @@ def test_sample_keeps_its_likelihood(path):
 
 
 def test_every_class_that_a_model_can_hold_has_one_name():
-    import torchssm.training._run  # noqa: F401
+    import torchssm.training._run.run  # noqa: F401
 
     ours = {cls for cls in family(nn.Module) if cls.__module__.startswith("torchssm.")}
     is_base = {cls: any(other in ours for other in cls.__subclasses__()) for cls in ours}

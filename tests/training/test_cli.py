@@ -56,14 +56,14 @@ def test_every_lazy_export_is_there(package):
 
 def test_names_need_no_inner_quotes(command, monkeypatch):
     seen = []
-    monkeypatch.setattr("torchssm.training._run.run", seen.append)
+    monkeypatch.setattr("torchssm.training._run.run.run", seen.append)
     command("train data=table data.path=März(1).csv data.columns=[Größe,t(°C):log] data.time=d")
     assert (seen[0].data.path, seen[0].data.columns) == ("März(1).csv", ["Größe", "t(°C):log"])
 
 
 def test_further_processes_can_repeat_the_command(command, monkeypatch):
     seen = []
-    monkeypatch.setattr("torchssm.training._run.run", lambda _: seen.extend(sys.argv))
+    monkeypatch.setattr("torchssm.training._run.run.run", lambda _: seen.extend(sys.argv))
     command("train seed=1")
     assert seen == ["torchssm", "train", "seed=1"]
 

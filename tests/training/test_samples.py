@@ -15,7 +15,7 @@ import torch
 import torchssm
 from torchssm.data import load_dataset
 from torchssm.training import compose_config, load_checkpoint, run
-from torchssm.training._checkpoints import FORMAT_VERSION
+from torchssm.training._methods.checkpoints import FORMAT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 

@@ -54,7 +54,7 @@ def test_continuous_time_matches_the_two_state_formula_at_unix_times():
     model = gaussian(transitions.ContinuousTime(2))
     model.transitions.rates = [[0.0, 0.3], [0.1, 0.0]]
     gaps = torch.tensor([0, 0, 0.25, 3, 1e9], dtype=torch.float64)
-    batch = model._prepare(torch.zeros(5), times=1.7e9 + gaps.cumsum(0))
+    batch = model.prepare_batch(torch.zeros(5), times=1.7e9 + gaps.cumsum(0))
     left = model.transitions.log_matrices(batch)[0, :, 0, 1].exp()
     assert_close(left, 0.75 * (1 - (-0.4 * gaps).exp()).float())
     assert_close(model.transitions.stationary_distribution(), torch.tensor([0.25, 0.75]))

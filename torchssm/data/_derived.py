@@ -23,7 +23,7 @@ _OF_NUMBERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "diff": _diff,
     "growth": lambda values: 100 * _diff(np.log(values)),
 }
-_OF_DATES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+OF_DATES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "year_sin": lambda days: np.sin(2 * np.pi * days / _DAYS_A_YEAR),
     "year_cos": lambda days: np.cos(2 * np.pi * days / _DAYS_A_YEAR),
 }
@@ -34,13 +34,13 @@ def column_values(sheet: Sheet, name: str, grid: Grid, time: str | None) -> np.n
     source, _, function = name.rpartition(":")
     if name in sheet or not source:
         return grid.spread(read_numbers(sheet, name))
-    functions = _OF_NUMBERS | _OF_DATES
+    functions = _OF_NUMBERS | OF_DATES
     if function not in functions:
         raise ValueError(
             f"{sheet.source} has no column {name!r}, and there is no function {function!r} to "
             f"derive one. {suggestion(function, functions)}"
         )
-    if function in _OF_DATES:
+    if function in OF_DATES:
         days = read_times(sheet, source)
         if not days.dated:
             sheet.fail(0, source, f"got a number, but `{function}` needs a date.")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from torchssm._checks import check_choice, check_count, check_nonnegative
+from torchssm._core import check_choice, check_count, check_nonnegative
 
 Names = str | Sequence[str]
 

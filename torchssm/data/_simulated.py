@@ -5,7 +5,7 @@ import math
 
 import torch
 
-from torchssm._checks import check_count, check_nonnegative
+from torchssm._core import check_count, check_nonnegative
 from torchssm.data._table import Table
 from torchssm.filters import ParticleFilter
 from torchssm.models import Oscillator, SwitchingLDS

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._checks import check_count
+from torchssm._core import check_count
 from torchssm.data._calendar import advance, to_moments
 
 if TYPE_CHECKING:

@@ -4,12 +4,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count
-from torchssm._guards import after, value_check
-from torchssm._summaries import standardized
-from torchssm.parameters import Part
-from torchssm.parameters._part import Statistics, all_fixed
+from torchssm._core import Batch, after, check_count, standardized, value_check
+from torchssm.parameters import Part, Statistics
+from torchssm.parameters.internal import all_fixed
 
 
 class Emission(Part):

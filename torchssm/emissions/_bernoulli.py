@@ -4,13 +4,10 @@ import torch
 from torch import Tensor, distributions
 from torch.nn.functional import logsigmoid
 
-from torchssm._batch import Batch
-from torchssm._checks import check_nonnegative
+from torchssm._core import Batch, check_nonnegative, full_precision
 from torchssm.emissions._base import Emission, refuse
 from torchssm.emissions._parameters import Probability, column_sums
-from torchssm.functional._backends import full_precision
-from torchssm.parameters import Constrained
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Statistics
 
 
 class Bernoulli(Emission):

@@ -5,12 +5,9 @@ from functools import reduce
 import torch
 from torch import Tensor, distributions
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count, check_nonnegative
-from torchssm._networks import one_hot
+from torchssm._core import Batch, check_count, check_nonnegative, one_hot
 from torchssm.emissions._base import Emission, check_symbols
-from torchssm.parameters import Constrained, Simplex
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Simplex, Statistics
 
 
 class Categorical(Emission):

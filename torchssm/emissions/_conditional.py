@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
+from torchssm._core import Batch
 
 
 def has_lags(batch: Batch, order: int) -> Tensor:

@@ -3,13 +3,10 @@
 import torch
 from torch import Tensor, distributions
 
-from torchssm._batch import Batch
-from torchssm._checks import check_above
-from torchssm._summaries import has_weight, standardized, widen
+from torchssm._core import Batch, check_above, has_weight, standardized, widen
 from torchssm.emissions._base import Emission, refuse
 from torchssm.emissions._parameters import Bounded, column_sums, digamma_gap
-from torchssm.parameters import Constrained, Positive
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Positive, Statistics
 
 
 class Gamma(Emission):

@@ -4,16 +4,18 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchssm._batch import Batch
-from torchssm._checks import check_choice, check_count, check_nonnegative
-from torchssm._summaries import center_and_scales
+from torchssm._core import Batch, center_and_scales, check_choice, check_count, check_nonnegative
 from torchssm.emissions import _normal_cpu as cpu
 from torchssm.emissions import _normal_noise as noise
 from torchssm.emissions._base import Emission, of_states
-from torchssm.parameters import Constrained, Covariance, LowRankCovariance, Real
-from torchssm.parameters._covariance import STRUCTURES, identity_covariance
-from torchssm.parameters._part import Statistics
-from torchssm.parameters._regression import Moments, maximize_regression, weighted_moments
+from torchssm.parameters import Constrained, Covariance, LowRankCovariance, Real, Statistics
+from torchssm.parameters.internal import (
+    STRUCTURES,
+    Moments,
+    identity_covariance,
+    maximize_regression,
+    weighted_moments,
+)
 
 
 class Gaussian(Emission):

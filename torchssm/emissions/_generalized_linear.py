@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor, distributions
 
-from torchssm import _deferred
-from torchssm._batch import Batch
-from torchssm._summaries import widen
+from torchssm._core import Batch, psd_solve, widen
+from torchssm._core import refuse as refuse_later
 from torchssm.emissions._base import of_states, refuse
 from torchssm.emissions._conditional import has_lags
 from torchssm.emissions._poisson import LogRateCounts
 from torchssm.emissions._predictor import LinearPredictor
-from torchssm.functional._linalg import psd_solve
 
 _MAX_RATE = 2.0**62  # beyond this, draws overflow 64-bit integers
 _BLUR = 0.1  # the share of each step that the first guess spreads over all states
@@ -116,7 +114,7 @@ class PoissonRegression(_GeneralizedLinear):
     def sample(self, batch: Batch, states: Tensor) -> Tensor:
         rates = of_states(self._predictor(batch), states).exp()
         drawable = rates < _MAX_RATE
-        _deferred.refuse(
+        refuse_later(
             ~drawable,
             lambda sequence: (
                 f"Cannot draw a count at a rate of {rates[sequence].max().item():g}. Check the "

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchssm._networks import MLP, Standardize, one_hot
+from torchssm._core import MLP, Standardize, one_hot
 from torchssm.emissions._base import of_states
 from torchssm.emissions._bernoulli import Bits
 from torchssm.emissions._categorical import Symbols

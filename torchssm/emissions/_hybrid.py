@@ -7,10 +7,16 @@ from typing import Any, NoReturn, Self
 import torch
 from torch import Tensor, nn
 
-from torchssm._batch import Batch
-from torchssm._networks import MLP, Standardize, check_network, may_restart, scatter_steps
+from torchssm._core import (
+    MLP,
+    Batch,
+    Standardize,
+    as_tensor,
+    check_network,
+    may_restart,
+    scatter_steps,
+)
 from torchssm.emissions._base import Emission, whole_steps
-from torchssm.functional._sequences import as_tensor
 from torchssm.parameters import Part, Real
 
 _START_STEPS, _START_RATE = 40, 0.02  # enough to learn a first guess roughly, not to trust it

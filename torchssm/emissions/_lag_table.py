@@ -5,15 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count, check_nonnegative
-from torchssm._summaries import widen
+from torchssm._core import Batch, check_count, check_nonnegative, logsumexp, safe_log, widen
 from torchssm.emissions._base import Emission, check_symbols
 from torchssm.emissions._categorical import Symbols
 from torchssm.emissions._conditional import check_has_lags, has_lags
-from torchssm.functional._logspace import logsumexp, safe_log
-from torchssm.parameters import Constrained, Simplex
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Simplex, Statistics
 
 _MAX_ENTRIES = 2**24
 

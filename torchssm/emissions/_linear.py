@@ -6,15 +6,12 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._batch import Batch
-from torchssm._checks import check_count
-from torchssm._summaries import center_and_scale, robust_scale, widen
+from torchssm._core import Batch, center_and_scale, check_count, robust_scale, widen
 from torchssm.emissions._conditional import has_lags
 from torchssm.emissions._gaussian import Gaussian
 from torchssm.emissions._predictor import LinearPredictor
-from torchssm.parameters import Real
-from torchssm.parameters._part import Statistics
-from torchssm.parameters._regression import Moments
+from torchssm.parameters import Real, Statistics
+from torchssm.parameters.internal import Moments
 
 
 class Autoregressive(LinearPredictor, Gaussian):

@@ -4,13 +4,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MixtureSameFamily, Normal
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count, check_nonnegative
+from torchssm._core import Batch, check_count, check_nonnegative, log_normalize
 from torchssm.emissions import _normal_noise as noise
 from torchssm.emissions._gaussian import Gaussian
-from torchssm.functional._logspace import log_normalize
-from torchssm.parameters import Constrained, Real, Simplex
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Real, Simplex, Statistics
 
 
 class GaussianMixture(Gaussian):

@@ -3,15 +3,11 @@
 import torch
 from torch import Tensor, distributions
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count, check_nonnegative
-from torchssm._guards import after
-from torchssm._summaries import widen
+from torchssm._core import Batch, after, check_count, check_nonnegative, widen
 from torchssm.emissions._base import Emission, check_values, refuse
 from torchssm.emissions._parameters import column_sums
 from torchssm.emissions._poisson import without_zeros
-from torchssm.parameters import Constrained, Simplex
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Simplex, Statistics
 
 
 class Multinomial(Emission):

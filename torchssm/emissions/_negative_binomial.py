@@ -3,14 +3,11 @@
 import torch
 from torch import Tensor, distributions
 
-from torchssm._batch import Batch
-from torchssm._checks import check_above, check_nonnegative
-from torchssm._summaries import has_weight, standardized, widen
+from torchssm._core import Batch, check_above, check_nonnegative, has_weight, standardized, widen
 from torchssm.emissions._base import Emission
 from torchssm.emissions._parameters import Bounded, column_sums
 from torchssm.emissions._poisson import without_zeros
-from torchssm.parameters import Constrained
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Statistics
 
 
 class NegativeBinomial(Emission):

@@ -7,10 +7,19 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution, Independent
 
-from torchssm._batch import Batch
-from torchssm._checks import check_choice, check_count, check_nonnegative
-from torchssm._networks import Context, check_network, may_restart, one_hot, scatter_steps
-from torchssm._random import random_scope
+from torchssm._core import (
+    Batch,
+    Context,
+    broadcast_shape,
+    check_choice,
+    check_count,
+    check_network,
+    check_nonnegative,
+    may_restart,
+    one_hot,
+    random_scope,
+    scatter_steps,
+)
 from torchssm.emissions._base import (
     Emission,
     check_symbols,
@@ -22,7 +31,6 @@ from torchssm.emissions._categorical import Symbols
 from torchssm.emissions._heads import BernoulliHead, CategoricalHead, Head, NormalHead, PoissonHead
 from torchssm.emissions._regression_features import regression_features
 from torchssm.emissions._shifted_bernoulli import shifted_log_prob
-from torchssm.functional._sequences import broadcast_shape
 
 _DISCRETE_HEADS = {
     "bernoulli": BernoulliHead,

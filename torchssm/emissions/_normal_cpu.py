@@ -12,16 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchssm._core import under_transform
 from torchssm.emissions import _normal_noise as noise
-from torchssm.functional._autograd import (
-    Gradients,
-    as_array,
-    define_op,
-    register_backward,
-    under_transform,
-)
+from torchssm.functional.internal import Gradients, as_array, define_op, register_backward
 from torchssm.parameters import Covariance
-from torchssm.parameters._regression import Moments
+from torchssm.parameters.internal import Moments
 
 _WIDEST = 32  # the kernels' limit on a full covariance; beyond it, matrix products do as well
 _TABLE_ENTRIES = 1 << 22  # in the factors of all the patterns of missing values held at once

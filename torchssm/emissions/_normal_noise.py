@@ -9,9 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchssm._guards import readable
-from torchssm._summaries import widen
-from torchssm.functional import _linalg
+from torchssm._core import identity_like, log_determinant, readable, widen
 from torchssm.parameters import Covariance
 
 
@@ -27,9 +25,9 @@ def log_density(residuals: Tensor, observed: Tensor, cov: Covariance) -> Tensor:
 
 def factored_log_density(residuals: Tensor, observed: Tensor, factor: Tensor) -> Tensor:
     """The same, from what `factors` returns."""
-    squares, log_determinant = _quadratic_form(residuals, observed, factor)
+    squares, log_det = _quadratic_form(residuals, observed, factor)
     count = observed.sum(-1, keepdim=True, dtype=residuals.dtype)
-    return -0.5 * (squares + (log_determinant + count * math.log(2 * math.pi)))
+    return -0.5 * (squares + (log_det + count * math.log(2 * math.pi)))
 
 
 def quadratic_form(residuals: Tensor, observed: Tensor, cov: Covariance) -> tuple[Tensor, Tensor]:
@@ -44,20 +42,18 @@ def _quadratic_form(residuals: Tensor, observed: Tensor, factor: Tensor) -> tupl
         # Shapes may not depend on values here, so every row is a pattern of its own.
         own = _marginal_factors(factor, observed).to(factor.dtype)
         whitened = torch.linalg.solve_triangular(own, residuals[..., None], upper=False)
-        return whitened.square().sum((-2, -1)), 2 * _linalg.log_determinant(own)
+        return whitened.square().sum((-2, -1)), 2 * log_determinant(own)
 
     whitened = (residuals.transpose(0, 1) @ _inverse(factor).mT).transpose(0, 1)
     squares = whitened.square().sum(-1)
-    log_determinant = 2 * _linalg.log_determinant(factor) * observed.any(-1, keepdim=True)
+    log_det = 2 * log_determinant(factor) * observed.any(-1, keepdim=True)
     if readable(observed) and len(rows := _partly_observed(observed)):
         patterns, index = observed[rows].unique(dim=0, return_inverse=True)
         marginal = _marginal_factors(factor, patterns).to(factor.dtype)
         whitened = (_inverse(marginal)[index] @ residuals[rows, ..., None]).squeeze(-1)
         squares = squares.index_put((rows,), whitened.square().sum(-1))
-        log_determinant = log_determinant.index_put(
-            (rows,), 2 * _linalg.log_determinant(marginal)[index]
-        )
-    return squares, log_determinant
+        log_det = log_det.index_put((rows,), 2 * log_determinant(marginal)[index])
+    return squares, log_det
 
 
 def complete(
@@ -120,4 +116,4 @@ def _marginal_factors(factor: Tensor, patterns: Tensor) -> Tensor:
 
 
 def _inverse(factor: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, _linalg.identity_like(factor), upper=False)
+    return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.distributions import Beta, Gamma
 from torch.nn.functional import logsigmoid
 
-from torchssm._summaries import has_weight, widen
+from torchssm._core import has_weight, widen
 from torchssm.parameters import Interval, Positive
-from torchssm.parameters._constrained import finite_log
+from torchssm.parameters.internal import finite_log
 
 
 class Bounded(Positive):

@@ -6,14 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, distributions
 
-from torchssm._batch import Batch
-from torchssm._checks import check_nonnegative
-from torchssm._guards import readable
-from torchssm._summaries import standardized, widen
+from torchssm._core import Batch, check_nonnegative, readable, standardized, widen
 from torchssm.emissions._base import Emission
 from torchssm.emissions._parameters import Rate, column_sums
-from torchssm.parameters import Constrained
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Statistics
 
 
 class Poisson(Emission):

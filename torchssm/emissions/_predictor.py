@@ -7,9 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count
-from torchssm._summaries import center_and_scale
+from torchssm._core import Batch, center_and_scale, check_count
 from torchssm.emissions._base import Emission
 from torchssm.emissions._conditional import check_has_lags, has_lags
 from torchssm.emissions._regression_features import regression_features

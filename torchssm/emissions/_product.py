@@ -9,10 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchssm._batch import Batch
+from torchssm._core import Batch
 from torchssm.emissions._base import Emission
-from torchssm.parameters import Constrained
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Statistics
 
 
 class Product(Emission):
@@ -117,7 +116,7 @@ def _pick(values: Tensor, columns: list[int]) -> Tensor:
 class _Joined(Distribution):
     def __init__(self, product: Product, marginals: list[Distribution], has_cdf: bool) -> None:
         super().__init__(validate_args=False)
-        self._product, self._marginals, self._has_cdf = product, marginals, has_cdf
+        self._product, self._marginals, self.has_cdf = product, marginals, has_cdf
 
     @property
     def mean(self) -> Tensor:
@@ -128,7 +127,7 @@ class _Joined(Distribution):
         return self._product._join([marginal.variance for marginal in self._marginals])
 
     def cdf(self, value: Tensor) -> Tensor:
-        if not self._has_cdf:
+        if not self.has_cdf:
             raise NotImplementedError
         groups = zip(self._marginals, self._product.columns, strict=True)
         return self._product._join([own.cdf(value[..., columns]) for own, columns in groups])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._summaries import standardized, widen
+from torchssm._core import standardized, widen
 
 _REACH = 3  # steps on each side of a local average
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchssm.functional._backends import full_precision
+from torchssm._core import full_precision
 
 _GROUP = 4  # columns that share one logarithm, at the price of a matrix product of depth 2**4
 _CHUNK = 2**19  # entries of that product to hold at once, so that they stay in cache

@@ -5,16 +5,13 @@ import math
 import torch
 from torch import Tensor, distributions
 
-from torchssm._batch import Batch
-from torchssm._checks import check_above
-from torchssm._summaries import has_weight, widen
+from torchssm._core import Batch, check_above, has_weight, widen
 from torchssm.emissions import _normal_noise as noise
 from torchssm.emissions._base import of_states
 from torchssm.emissions._gaussian import Gaussian
 from torchssm.emissions._parameters import Bounded, digamma_gap
-from torchssm.parameters import Constrained
-from torchssm.parameters._part import Statistics
-from torchssm.parameters._regression import weighted_moments
+from torchssm.parameters import Constrained, Statistics
+from torchssm.parameters.internal import weighted_moments
 
 _FIRST_DF = 10.0
 

@@ -7,13 +7,10 @@ from numpy.polynomial.legendre import leggauss
 from torch import Tensor, distributions
 from torch.special import i0e, i1e
 
-from torchssm._batch import Batch
-from torchssm._checks import check_above
-from torchssm._summaries import has_weight, widen
+from torchssm._core import Batch, check_above, has_weight, widen
 from torchssm.emissions._base import Emission, refuse
 from torchssm.emissions._parameters import Bounded, column_sums
-from torchssm.parameters import Constrained, Real
-from torchssm.parameters._part import Statistics
+from torchssm.parameters import Constrained, Real, Statistics
 
 
 class VonMises(Emission):

@@ -1,19 +1,21 @@
 """Engines that run a `StateSpaceModel`."""
 
-from torchssm.filters._ensemble import EnsembleEstimate, EnsembleKalmanFilter
-from torchssm.filters._extended import ExtendedKalmanFilter
-from torchssm.filters._gaussian_sum import GaussianSumFilter, MixtureEstimate
-from torchssm.filters._localization import Localization
-from torchssm.filters._neural_proposal import NeuralProposal
-from torchssm.filters._non_gaussian import AssumedDensityFilter, LaplaceFilter
-from torchssm.filters._optimal_proposal import OptimalProposal
-from torchssm.filters._particle import ParticleFilter
-from torchssm.filters._particle_records import CategoricalEstimate, ParticleEstimate, ParticlePath
-from torchssm.filters._propagation import ExpectationPropagation, PropagationEstimate
-from torchssm.filters._proposal import Proposal
-from torchssm.filters._rao_blackwell import RaoBlackwellizedFilter
-from torchssm.filters._unscented import UnscentedKalmanFilter
-from torchssm.filters._warnings import CollapseWarning, ConvergenceWarning
+from torchssm.filters._engine.base import StateSpaceEngine
+from torchssm.filters._engine.warnings import CollapseWarning, ConvergenceWarning
+from torchssm.filters._ensemble.filter import EnsembleEstimate, EnsembleKalmanFilter
+from torchssm.filters._ensemble.localization import Localization
+from torchssm.filters._gaussian.base import GaussianFilter
+from torchssm.filters._gaussian.extended import ExtendedKalmanFilter
+from torchssm.filters._gaussian.unscented import UnscentedKalmanFilter
+from torchssm.filters._mixture.gaussian_sum import GaussianSumFilter, MixtureEstimate
+from torchssm.filters._particle.filter import ParticleFilter
+from torchssm.filters._particle.neural_proposal import NeuralProposal
+from torchssm.filters._particle.optimal_proposal import OptimalProposal
+from torchssm.filters._particle.proposal import Proposal
+from torchssm.filters._particle.rao_blackwell import RaoBlackwellizedFilter
+from torchssm.filters._particle.records import CategoricalEstimate, ParticleEstimate, ParticlePath
+from torchssm.filters._tilted.filters import AssumedDensityFilter, LaplaceFilter
+from torchssm.filters._tilted.propagation import ExpectationPropagation, PropagationEstimate
 
 __all__ = [
     "AssumedDensityFilter",
@@ -24,6 +26,7 @@ __all__ = [
     "EnsembleKalmanFilter",
     "ExpectationPropagation",
     "ExtendedKalmanFilter",
+    "GaussianFilter",
     "GaussianSumFilter",
     "LaplaceFilter",
     "Localization",
@@ -36,5 +39,6 @@ __all__ = [
     "PropagationEstimate",
     "Proposal",
     "RaoBlackwellizedFilter",
+    "StateSpaceEngine",
     "UnscentedKalmanFilter",
 ]

@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import Function, forward_ad
+from torch.autograd import Function
 
-from torchssm._guards import readable
+from torchssm._core import readable
 
 Gradients = Sequence[Tensor | None]
 Backward = Callable[[Sequence[Any], Sequence[Tensor], Gradients, Sequence[bool]], Gradients]
@@ -57,14 +57,6 @@ def needs_gradient(operands: Iterable[Tensor]) -> bool:
 def as_array(tensor: Tensor) -> Any:
     """Return the contiguous NumPy array that a kernel takes, sharing memory where it can."""
     return tensor.contiguous().numpy(force=True)
-
-
-def under_transform() -> bool:
-    """Tell whether `torch.func` or forward-mode differentiation is active.
-
-    Callers must then use plain torch: a custom operator's forward-mode derivative is silently 0.
-    """
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def _gradients_are_batched() -> bool:

@@ -1,12 +1,8 @@
 """The choice of back end, and the precision that it runs in."""
 
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
-
 import torch
 
-from torchssm._checks import check_choice
-from torchssm.functional._autograd import under_transform
+from torchssm._core import check_choice, under_transform
 from torchssm.functional._hmm import accelerator as hmm_accelerator
 from torchssm.functional._hmm import cpu as hmm_cpu
 from torchssm.functional._hmm import operands as hmm_operands
@@ -19,13 +15,13 @@ from torchssm.functional._kalman import operands as kalman_operands
 from torchssm.functional._kalman import reference as kalman_reference
 from torchssm.functional._kalman import square_root as kalman_square_root
 
-_NAMES = ("auto", "cpu", "torch")
-_KALMAN_NAMES = (*_NAMES, "scan")
-_HMM_NAMES = (*_KALMAN_NAMES, "triton")
+BASIC_BACKENDS = ("auto", "cpu", "torch")
+KALMAN_BACKENDS = (*BASIC_BACKENDS, "scan")
+HMM_BACKENDS = (*KALMAN_BACKENDS, "triton")
 
 
 def hmm_backend(name: str, device: torch.device) -> hmm_operands.Backend:
-    if resolve_backend(name, device, _HMM_NAMES) == "cpu":
+    if resolve_backend(name, device, HMM_BACKENDS) == "cpu":
         return hmm_cpu
     if name == "scan":
         return hmm_scan
@@ -37,7 +33,7 @@ def hmm_backend(name: str, device: torch.device) -> hmm_operands.Backend:
 def kalman_backend(
     name: str, device: torch.device, square_root: bool = False
 ) -> kalman_operands.Backend:
-    resolved = resolve_backend(name, device, _KALMAN_NAMES)
+    resolved = resolve_backend(name, device, KALMAN_BACKENDS)
     if square_root:
         if name == "cpu":
             raise ValueError("square_root=True has no compiled kernel. Use backend='auto'.")
@@ -56,14 +52,9 @@ def kalman_backend(
     return kalman_accelerator.AUTO if name == "auto" and device.type != "cpu" else kalman_reference
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Switch autocast off: a recursion would pile up its rounding errors."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
-
-
-def resolve_backend(name: str, device: torch.device, names: tuple[str, ...] = _NAMES) -> str:
+def resolve_backend(
+    name: str, device: torch.device, names: tuple[str, ...] = BASIC_BACKENDS
+) -> str:
     """Return "cpu" if the compiled CPU kernels are to run, and otherwise "torch"."""
     check_choice("backend", name, names)
     if name == "cpu" and device.type != "cpu":

@@ -10,7 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchssm.functional._linalg import push, symmetrize
+from torchssm._core import push, symmetrize
 
 _TERMS = 18  # of a series whose argument is at most 1
 _FORGOTTEN = 750.0  # time constants after which exp(-x) is 0 in float64

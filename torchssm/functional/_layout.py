@@ -3,14 +3,13 @@
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._guards import after, readable
-from torchssm.functional._sequences import broadcast_shape, check_lengths
+from torchssm._core import after, broadcast_shape, check_lengths, readable
 
 _CPU = torch.device("cpu")
 
@@ -104,11 +103,6 @@ def per_step(operand: Tensor, count: int) -> tuple[Tensor, ...]:
     """
     steps = operand.unbind(1)
     return steps * count if len(steps) == 1 else steps
-
-
-def keep(mask: Tensor, values: Tensor, otherwise: Any = 0) -> Tensor:
-    """Select by a mask over the leading axes. What is dropped, even NaN, gets zero gradient."""
-    return torch.where(mask[(..., *(None,) * (values.ndim - mask.ndim))], values, otherwise)
 
 
 @lru_cache(maxsize=256)

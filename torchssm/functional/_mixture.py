@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchssm.functional._logspace import log_normalize
+from torchssm._core import log_normalize
 
 
 class Components(NamedTuple):

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._summaries import widen
-from torchssm.functional._linalg import apply
+from torchssm._core import apply, widen
 
 
 def linear_recursion(matrices: Tensor, offsets: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchssm.functional._autograd import needs_gradient, under_transform
+from torchssm._core import under_transform
+from torchssm.functional._autograd import needs_gradient
 
 Parts = Sequence[Tensor]
 Rule = Callable[[Parts, Parts], Parts]

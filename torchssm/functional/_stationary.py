@@ -5,18 +5,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._guards import readable, value_check
-from torchssm._summaries import widen
-from torchssm.functional._kalman.checks import prepare_constants
-from torchssm.functional._linalg import (
+from torchssm._core import (
+    Array,
     deviations,
     identity_like,
     psd_solve,
     push,
+    readable,
     spectral_radius,
     symmetrize,
+    value_check,
+    widen,
 )
-from torchssm.functional._sequences import Array
+from torchssm.functional._kalman.checks import prepare_constants
 from torchssm.functional.kalman import Diagonal, LinearGaussian, check_system
 
 _MARGIN = 1e-10  # nearer to the unit circle, rounding alone moves the answer by over 1e-6

@@ -8,13 +8,11 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._checks import check_count
+from torchssm._core import Array, check_count, full_precision, keep
 from torchssm.functional._autograd import needs_gradient
-from torchssm.functional._backends import full_precision, hmm_backend
+from torchssm.functional._backends import hmm_backend
 from torchssm.functional._hmm.checks import check_score, prepare
 from torchssm.functional._hmm.operands import Pairs, Potentials
-from torchssm.functional._layout import keep
-from torchssm.functional._sequences import Array
 
 _PAIRS: dict[bool | str, Pairs] = {False: "none", True: "steps", "sum": "sum"}
 

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._checks import check_count
-from torchssm.functional._backends import full_precision, kalman_backend
+from torchssm._core import Array, as_tensor, check_count, full_precision
+from torchssm.functional._backends import kalman_backend
 from torchssm.functional._kalman import diagonal, sampling
 from torchssm.functional._kalman.checks import check_score, prepare
 from torchssm.functional._kalman.operands import Operands
 from torchssm.functional._layout import Layout
-from torchssm.functional._sequences import Array, as_tensor
 
 
 class Diagonal(NamedTuple):

@@ -16,15 +16,13 @@ from torch import Tensor
 
 from torchssm import emissions, transitions
 from torchssm import functional as F
-from torchssm._batch import Batch, State
-from torchssm._summaries import widen
-from torchssm.functional._backends import full_precision
-from torchssm.models._prepare import Data
-from torchssm.models._snapshot import snapshot
+from torchssm._core import Batch, State, full_precision, widen
+from torchssm.models._protocol.prepare import Data
+from torchssm.models._protocol.snapshot import snapshot
 
 if TYPE_CHECKING:
-    from torchssm.models._hmm import HMM
-    from torchssm.models._linear_gaussian import LinearGaussianSSM
+    from torchssm.models._discrete.hmm import HMM
+    from torchssm.models._linear.linear_gaussian import LinearGaussianSSM
 
 _MOST_WORK = 300_000  # multiplications; beyond them, the vectorised kernels are worth their calls
 _EXP_WORK = 10
@@ -108,7 +106,7 @@ def _linear_values(model: "LinearGaussianSSM") -> _Values:
         return torch.cat([getattr(model, name), *weights, offset[:, None]], 1)
 
     parts = joined("transition"), model.transition_cov, joined("observation"), model.observation_cov
-    return _values(model._like(), *parts)
+    return _values(model.reference_tensor(), *parts)
 
 
 def _hmm_values(model: "HMM") -> _Values:
@@ -118,7 +116,7 @@ def _hmm_values(model: "HMM") -> _Values:
         parts += [emission.mean, factor @ factor.mT]
     elif type(emission) is emissions.Categorical and emission.dim == 1:
         parts.append(emission._probs.log().T)
-    return _values(model._like(), *parts)
+    return _values(model.reference_tensor(), *parts)
 
 
 def _values(like: Tensor, *parts: Tensor) -> _Values:

@@ -7,7 +7,7 @@ from torchssm.parameters._covariance_base import Covariance
 from torchssm.parameters._elementwise import Interval, Positive, Real
 from torchssm.parameters._inverse_wishart import InverseWishart
 from torchssm.parameters._low_rank import LowRankCovariance
-from torchssm.parameters._part import Part
+from torchssm.parameters._part import Part, Statistics
 from torchssm.parameters._simplex import Simplex
 
 __all__ = [
@@ -24,4 +24,5 @@ __all__ = [
     "Real",
     "Simplex",
     "SphericalCovariance",
+    "Statistics",
 ]

@@ -5,8 +5,7 @@ from torch import Tensor
 from torch.distributions import Independent, Normal
 
 from torchssm import functional as F
-from torchssm._summaries import widen
-from torchssm.functional._linalg import identity_like, spectral_radius
+from torchssm._core import identity_like, spectral_radius, widen
 from torchssm.parameters._elementwise import Real
 
 # EM's steps stop short of the unit circle. Near it they would crawl, so gradients take over.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, constraints
 
-from torchssm.functional._sequences import as_tensor
+from torchssm._core import as_tensor
 
 
 class ConditionalNormal(Distribution):

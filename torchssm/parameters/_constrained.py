@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
-from torchssm.functional._sequences import as_tensor, broadcast_shape
+from torchssm._core import as_tensor, broadcast_shape
 
 
 class Constrained(nn.Module):

@@ -7,10 +7,15 @@ from torch import Tensor
 from torch.distributions import Distribution, InverseGamma
 
 from torchssm import functional as F
-from torchssm._checks import check_choice
-from torchssm._summaries import has_weight, widen
-from torchssm.functional._linalg import definite_factor, deviations, psd_cholesky
-from torchssm.functional._sequences import as_tensor
+from torchssm._core import (
+    as_tensor,
+    check_choice,
+    definite_factor,
+    deviations,
+    has_weight,
+    psd_cholesky,
+    widen,
+)
 from torchssm.parameters._constrained import as_default_tensor, finite_log
 from torchssm.parameters._covariance_base import Covariance
 from torchssm.parameters._inverse_wishart import InverseWishart

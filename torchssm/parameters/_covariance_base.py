@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, InverseGamma
 
-from torchssm._summaries import has_weight
-from torchssm.functional._backends import full_precision
-from torchssm.functional._linalg import psd_cholesky
+from torchssm._core import full_precision, has_weight, psd_cholesky
 from torchssm.parameters._constrained import Constrained
 from torchssm.parameters._inverse_wishart import InverseWishart
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm.functional._sequences import broadcast_shape
+from torchssm._core import broadcast_shape
 from torchssm.parameters._conditional_normal import ConditionalNormal
 from torchssm.parameters._constrained import Constrained, as_default_tensor, finite_log
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Chi2, Distribution, constraints
 
-from torchssm.functional._linalg import log_determinant
+from torchssm._core import log_determinant
 from torchssm.parameters._constrained import as_default_tensor
 
 

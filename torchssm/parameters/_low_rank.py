@@ -5,10 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._checks import check_count
-from torchssm._summaries import widen
-from torchssm.functional._backends import full_precision
-from torchssm.functional._sequences import as_tensor
+from torchssm._core import as_tensor, check_count, full_precision, widen
 from torchssm.parameters._constrained import as_default_tensor, finite_log
 from torchssm.parameters._covariance_base import Covariance
 

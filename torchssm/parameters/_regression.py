@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._summaries import has_weight
-from torchssm.functional._linalg import definite_factor, identity_like, psd_solve, symmetrize
+from torchssm._core import definite_factor, has_weight, identity_like, psd_solve, symmetrize
 from torchssm.parameters._coefficients import Coefficients
 from torchssm.parameters._conditional_normal import ConditionalNormal
 from torchssm.parameters._covariance import DiagonalCovariance

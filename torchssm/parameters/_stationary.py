@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._summaries import widen
+from torchssm._core import widen
 from torchssm.parameters._constrained import Constrained, as_default_tensor
 
 _LARGEST_ESTIMATE = 0.999  # of a partial autocorrelation

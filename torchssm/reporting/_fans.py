@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchssm._checks import check_count
+from torchssm._core import check_count
 from torchssm.data import Table
 from torchssm.models import SequenceModel
 from torchssm.reporting import _panels as draw

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchssm._summaries import state_variance
+from torchssm._core import state_variance
 from torchssm.data import Table
 from torchssm.models import VAR, SequenceClassifier, SequenceModel
 from torchssm.models.structural import Structural

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchssm.data import Table
 from torchssm.models import SequenceClassifier, SequenceModel
-from torchssm.parameters._constrained import Constrained
+from torchssm.parameters import Constrained
 from torchssm.reporting._sequence import state_names
 
 _MOST_LINES = 12  # rows of a table, and again columns

@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchssm._checks import check_coverage
+from torchssm._core import check_coverage
 from torchssm.reporting._text import add_legend, set_names
 
 _MOST_NAMED = 20  # classes in a confusion matrix

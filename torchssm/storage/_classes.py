@@ -8,7 +8,7 @@ from torch import distributions, nn
 from torchssm import emissions, filters, models, parameters, transitions
 from torchssm.models import structural
 from torchssm.parameters import ConditionalNormal, Constrained, InverseWishart, Part
-from torchssm.parameters._arguments import is_library
+from torchssm.parameters.internal import is_library
 
 EXTERNAL = "external."
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchssm.parameters import Constrained, Part
-from torchssm.parameters._arguments import is_library
+from torchssm.parameters.internal import is_library
 from torchssm.storage import _classes as classes
 from torchssm.storage import _file as file
 from torchssm.storage import _names as names

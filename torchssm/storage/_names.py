@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchssm.parameters import Constrained, Part
-from torchssm.parameters._arguments import is_library
+from torchssm.parameters.internal import is_library
 
 ROOT = "model"
 

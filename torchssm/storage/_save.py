@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from torchssm.models import SequenceModel, StateSpaceModel
 from torchssm.parameters import Constrained
-from torchssm.parameters._arguments import added_attributes, is_library, recorded_arguments
+from torchssm.parameters.internal import added_attributes, is_library, recorded_arguments
 from torchssm.storage import _classes as classes
 from torchssm.storage import _file as file
 from torchssm.storage import _names as names

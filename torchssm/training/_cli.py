@@ -68,7 +68,7 @@ def train(arguments: list[str] | None = None) -> None:
     import hydra
 
     from torchssm.training._errors import USER_ERRORS, explain
-    from torchssm.training._run import run
+    from torchssm.training._run.run import run
 
     typed = sys.argv
     arguments = [_quoted(argument) for argument in (typed[1:] if arguments is None else arguments)]
@@ -93,7 +93,7 @@ def predict(arguments: list[str]) -> None:
     if not arguments or _HELP.intersection(arguments):
         print(_PREDICT_USAGE + (CONFIGS / "predict.yaml").read_text("utf-8"), end="")
         return
-    from torchssm.training._predict_command import predict_command
+    from torchssm.training._predict.command import predict_command
 
     with _brief_errors((OSError, TypeError, ValueError), str, _wants_tracebacks()), _quietly():
         predict_command(arguments)

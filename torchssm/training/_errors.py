@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from torchssm.data._names import suggestion
+from torchssm.data.internal import suggestion
 from torchssm.training._config import CONFIGS, compose_config
 
 USER_ERRORS = (

@@ -2,10 +2,8 @@
 
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count
-from torchssm.parameters import Part
-from torchssm.parameters._part import Statistics
+from torchssm._core import Batch, check_count
+from torchssm.parameters import Part, Statistics
 
 
 class Transitions(Part):

@@ -5,13 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._guards import readable
-from torchssm._summaries import widen
-from torchssm.functional._logspace import log_normalize, safe_log
-from torchssm.parameters import Constrained, Simplex
-from torchssm.parameters._constrained import finite_log
-from torchssm.parameters._part import Statistics
+from torchssm._core import Batch, log_normalize, readable, safe_log, widen
+from torchssm.parameters import Constrained, Simplex, Statistics
+from torchssm.parameters.internal import finite_log
 from torchssm.transitions._base import Transitions
 from torchssm.transitions._long_run import off_diagonal, stationary
 from torchssm.transitions._structured import check_mask

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm.parameters import Constrained, Simplex
-from torchssm.parameters._part import Statistics
+from torchssm._core import Batch
+from torchssm.parameters import Constrained, Simplex, Statistics
 from torchssm.transitions._base import Transitions
 from torchssm.transitions._long_run import off_diagonal, stationary
 

@@ -6,9 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchssm._batch import Batch
-from torchssm._guards import readable
-from torchssm._networks import MLP, Context, check_network, may_restart, scatter_steps
+from torchssm._core import MLP, Batch, Context, check_network, may_restart, readable, scatter_steps
 from torchssm.parameters import Part, Real
 
 

@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchssm._checks import check_count
-from torchssm._summaries import widen
-from torchssm.parameters import Constrained, Part, Positive, Simplex
-from torchssm.parameters._part import Statistics
+from torchssm._core import check_count, widen
+from torchssm.parameters import Constrained, Part, Positive, Simplex, Statistics
 
 _LOG_RATE_RANGE, _BISECTIONS = 30.0, 48
 

@@ -4,11 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torchssm._batch import Batch
-from torchssm._checks import check_choice, check_count
-from torchssm._deferred import refuse
-from torchssm._guards import after, value_check
-from torchssm._networks import Context
+from torchssm._core import Batch, Context, after, check_choice, check_count, refuse, value_check
 from torchssm.parameters import Constrained
 from torchssm.transitions._dense import Dense
 from torchssm.transitions._drives import CustomDrive, Drive, LinearDrive, MLPDrive

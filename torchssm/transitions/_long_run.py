@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._summaries import widen
+from torchssm._core import widen
 
 
 def off_diagonal(matrix: Tensor) -> Tensor:

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Dirichlet
 
-from torchssm._checks import check_count, check_nonnegative
-from torchssm.functional._sequences import as_tensor
+from torchssm._core import as_tensor, check_count, check_nonnegative
 from torchssm.parameters import Simplex
 from torchssm.transitions._dense import Dense
 

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from torchssm._guards import readable
+from torchssm._core import readable
 from torchssm.functional._hmm import reference, triton
 from torchssm.functional._hmm.operands import Backend, Pairs, Potentials
 from torchssm.functional._hmm.portable import portable, scan_work

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchssm._guards import value_check
+from torchssm._core import Array, as_sequences, as_tensor, below_infinity, valid_steps, value_check
 from torchssm.functional._hmm.operands import Potentials
 from torchssm.functional._layout import Axes, Layout, arrange
-from torchssm.functional._logspace import below_infinity
-from torchssm.functional._sequences import Array, as_sequences, as_tensor, valid_steps
 
 _AXES = {"log_emission": Axes("TK"), "log_initial": Axes("K"), "log_transition": Axes("KK", "T-1")}
 

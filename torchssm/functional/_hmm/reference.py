@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchssm._core import keep, log_normalize, logsumexp, valid_steps
 from torchssm.functional._hmm.operands import Pairs, Potentials
-from torchssm.functional._layout import keep, per_step
-from torchssm.functional._logspace import log_normalize, logsumexp
-from torchssm.functional._sequences import valid_steps
+from torchssm.functional._layout import per_step
 
 
 def log_likelihood(potentials: Potentials) -> Tensor:

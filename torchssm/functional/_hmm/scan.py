@@ -11,13 +11,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchssm._summaries import widen
+from torchssm._core import keep, log_normalize, logsumexp, valid_steps, widen
 from torchssm.functional._hmm.operands import Pairs, Potentials
 from torchssm.functional._hmm.reference import draw_states, finite_shift
-from torchssm.functional._layout import keep
-from torchssm.functional._logspace import log_normalize, logsumexp
 from torchssm.functional._scan import Parts, in_chunks, scan, scan_back
-from torchssm.functional._sequences import valid_steps
 
 _Reduce = Callable[[Tensor, int], Tensor]  # logsumexp sums over paths; amax takes the best one
 

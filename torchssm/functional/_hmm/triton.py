@@ -10,16 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm.functional._autograd import (
-    Gradients,
-    define_op,
-    needs_gradient,
-    register_backward,
-    under_transform,
-)
+from torchssm._core import keep, under_transform
+from torchssm.functional._autograd import Gradients, define_op, needs_gradient, register_backward
 from torchssm.functional._hmm.operands import Pairs, Potentials
 from torchssm.functional._hmm.portable import portable
-from torchssm.functional._layout import keep
 
 MOST_STATES = 64  # the transition matrix must fit in one program's registers
 

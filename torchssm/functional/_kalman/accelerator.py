@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._guards import require
-from torchssm.functional._autograd import under_transform
+from torchssm._core import require, under_transform
 from torchssm.functional._kalman import cpu, reference, scan
 from torchssm.functional._kalman.operands import Operands
 

@@ -11,13 +11,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._guards import after, readable, value_check
-from torchssm._summaries import widen
+from torchssm._core import (
+    Array,
+    after,
+    as_sequences,
+    as_tensor,
+    below_infinity,
+    keep,
+    readable,
+    symmetrize,
+    valid_steps,
+    value_check,
+    widen,
+)
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._layout import Axes, Layout, arrange, constant, keep
-from torchssm.functional._linalg import symmetrize
-from torchssm.functional._logspace import below_infinity
-from torchssm.functional._sequences import Array, as_sequences, as_tensor, valid_steps
+from torchssm.functional._layout import Axes, Layout, arrange, constant
 
 _AXES = {
     "y": Axes("Tm"),

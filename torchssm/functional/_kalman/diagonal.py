@@ -14,14 +14,10 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchssm._guards import hold_values
-from torchssm._summaries import widen
-from torchssm.functional._autograd import under_transform
+from torchssm._core import hold_values, keep, under_transform, valid_steps, widen
 from torchssm.functional._kalman import sampling
 from torchssm.functional._kalman.first_order import Exact, first_order
 from torchssm.functional._kalman.operands import Backend, Operands
-from torchssm.functional._layout import keep
-from torchssm.functional._sequences import valid_steps
 
 _SPARE_SERIES = 16  # collapsing pays once it removes about this many
 

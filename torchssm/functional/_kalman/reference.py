@@ -11,19 +11,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._summaries import widen
-from torchssm.functional._kalman import skips
-from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._layout import keep, per_step
-from torchssm.functional._linalg import (
+from torchssm._core import (
     apply,
     deviations,
     eliminate,
     identity_like,
+    keep,
     push,
     symmetrize,
+    valid_steps,
+    widen,
 )
-from torchssm.functional._sequences import valid_steps
+from torchssm.functional._kalman import skips
+from torchssm.functional._kalman.operands import Operands
+from torchssm.functional._layout import per_step
 
 _REFINEMENTS = 4
 

@@ -10,12 +10,19 @@ it cancels exactly.
 import torch
 from torch import Tensor
 
-from torchssm._summaries import widen
+from torchssm._core import (
+    apply,
+    deviations,
+    keep,
+    psd_cholesky,
+    psd_solve,
+    push,
+    symmetrize,
+    valid_steps,
+    widen,
+)
 from torchssm.functional._kalman.operands import Backend, Operands
-from torchssm.functional._layout import keep
-from torchssm.functional._linalg import apply, deviations, psd_cholesky, psd_solve, push, symmetrize
 from torchssm.functional._recursion import linear_recursion
-from torchssm.functional._sequences import valid_steps
 
 _COVARIANCES = ("initial_cov", "transition_cov", "observation_cov")
 

@@ -7,13 +7,11 @@ Each function here also returns which sequences (B,) it got right, and reads no 
 import torch
 from torch import Tensor
 
+from torchssm._core import keep, push, symmetrize, valid_steps
 from torchssm.functional._kalman import scan_filter
 from torchssm.functional._kalman.operands import Operands
 from torchssm.functional._kalman.reference import _Map, _smooth_cov, _smoothing_gain
-from torchssm.functional._layout import keep
-from torchssm.functional._linalg import push, symmetrize
 from torchssm.functional._scan import Parts, at, in_chunks, join, scan_back
-from torchssm.functional._sequences import valid_steps
 
 
 def log_likelihood(operands: Operands) -> tuple[Parts, Tensor]:

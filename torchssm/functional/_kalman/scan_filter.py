@@ -13,12 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._summaries import widen
+from torchssm._core import deviations, identity_like, keep, push, symmetrize, valid_steps, widen
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._layout import keep
-from torchssm.functional._linalg import deviations, identity_like, push, symmetrize
 from torchssm.functional._scan import Parts, at, in_chunks, join, scan
-from torchssm.functional._sequences import valid_steps
 
 _MOST_LEADING_STEPS = 16
 

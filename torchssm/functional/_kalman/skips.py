@@ -8,12 +8,8 @@ variance that its own step's noise gives it, and no recursion rounds that.
 import torch
 from torch import Tensor
 
-from torchssm._guards import readable
-from torchssm._summaries import widen
+from torchssm._core import apply, deviations, eliminate, keep, push, readable, valid_steps, widen
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._layout import keep
-from torchssm.functional._linalg import apply, deviations, eliminate, push
-from torchssm.functional._sequences import valid_steps
 
 _MARGIN = 64  # rounding errors of the operands that a variance must exceed to count as real
 

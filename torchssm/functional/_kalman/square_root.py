@@ -15,23 +15,24 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from torchssm._guards import readable
-from torchssm._summaries import widen
-from torchssm.functional._kalman import reference
-from torchssm.functional._kalman.first_order import Exact, first_order
-from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._kalman.reference import _Belief, _Map, _total
-from torchssm.functional._layout import keep, per_step
-from torchssm.functional._linalg import (
+from torchssm._core import (
     Elimination,
     apply,
     deviations,
     eliminate,
     identity_like,
+    keep,
     push,
+    readable,
     symmetrize,
+    valid_steps,
+    widen,
 )
-from torchssm.functional._sequences import valid_steps
+from torchssm.functional._kalman import reference
+from torchssm.functional._kalman.first_order import Exact, first_order
+from torchssm.functional._kalman.operands import Operands
+from torchssm.functional._kalman.reference import _Belief, _Map, _total
+from torchssm.functional._layout import per_step
 
 
 class _Projection(NamedTuple):

@@ -5,12 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._summaries import widen
+from torchssm._core import keep, valid_steps, widen
 from torchssm.functional._backends import resolve_backend
-from torchssm.functional._layout import keep
 from torchssm.functional._product import reference
 from torchssm.functional._product.reference import Product, split_states
-from torchssm.functional._sequences import valid_steps
 
 
 def filter(product: Product, backend: str) -> tuple[Tensor, Tensor]:

@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchssm._core import keep, log_normalize, logsumexp, valid_steps
 from torchssm.functional._hmm.reference import draw_states, finite_shift
-from torchssm.functional._layout import keep
-from torchssm.functional._logspace import log_normalize, logsumexp
 from torchssm.functional._semi_markov.operands import Counts, Filtered, Segments
-from torchssm.functional._sequences import valid_steps
 
 
 def log_likelihood(segments: Segments) -> Tensor:

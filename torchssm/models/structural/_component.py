@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count
+from torchssm._core import Batch, check_count
 from torchssm.parameters import Part
 
 if TYPE_CHECKING:

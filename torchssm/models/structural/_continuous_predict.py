@@ -5,11 +5,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm.functional._linalg import psd_solve
-from torchssm.models import _prepare as prepare
-from torchssm.models._kalman import KalmanModel, read_out
-from torchssm.models._prepare import Data
+from torchssm._core import Batch, psd_solve
+from torchssm.models._linear.base import KalmanModel, read_out
+from torchssm.models._protocol import prepare
+from torchssm.models._protocol.prepare import Data
 from torchssm.models.structural._component import Component, Contribution
 from torchssm.models.structural._sde import SDE
 
@@ -23,7 +22,7 @@ def signal_at(
     merged, places = _merged(batch, new.replace(times=asked.where(~early, first)))
     for name, part in parts.items():
         _check_part(name, part, batch, early)
-    states, rows = model._smooth_unrounded(merged), model._system(merged).observation
+    states, rows = model._smooth_unrounded(merged), model.build_system(merged).observation
     at = torch.arange(len(places), device=places.device)[:, None], places
     rows = rows.expand(*merged.y.shape, -1)[at]
     added = torch.zeros_like(new.y)

@@ -5,8 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._summaries import standardized
+from torchssm._core import Batch, standardized
 
 
 def correlation_time(batch: Batch) -> Tensor:

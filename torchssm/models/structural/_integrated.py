@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_above, check_count
-from torchssm._summaries import widen
+from torchssm._core import Batch, check_above, check_count, widen
 from torchssm.models.structural._component import Block, Component, independent_copies, narrowed
 from torchssm.parameters import Positive
 

@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_above, check_count
-from torchssm._summaries import center_and_scale, widen
-from torchssm.functional._discretize import discretize_matern
+from torchssm._core import Batch, center_and_scale, check_above, check_count, widen
+from torchssm.functional.internal import discretize_matern
 from torchssm.models.structural._component import Block, Component, independent_copies, narrowed
 from torchssm.models.structural._continuous_start import correlation_time
 from torchssm.parameters import Positive

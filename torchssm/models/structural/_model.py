@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchssm import functional as F
-from torchssm._batch import Batch
-from torchssm._summaries import robust_scale
-from torchssm.models._engine import verb_scope
-from torchssm.models._kalman import KalmanModel, read_out
-from torchssm.models._prepare import Data
+from torchssm._core import Batch, robust_scale
+from torchssm.models._linear.base import KalmanModel, read_out
+from torchssm.models._protocol.hooks import verb_scope
+from torchssm.models._protocol.prepare import Data
 from torchssm.models.structural._component import Component, Contribution
 from torchssm.models.structural._continuous_predict import new_steps, signal_at
 from torchssm.parameters import Positive
@@ -92,10 +91,10 @@ class Structural(KalmanModel):
         The means add up to the data less its noise. The variances do not add up, because the
         parts' errors are correlated.
         """
-        batch = self._prepare(y, lengths, inputs, times)
+        batch = self.prepare_batch(y, lengths, inputs, times)
         contributions = {}
         with verb_scope(batch, None, None):
-            states, rows = self._smooth_unrounded(batch), self._system(batch).observation
+            states, rows = self._smooth_unrounded(batch), self.build_system(batch).observation
             for name, own in self.state_slices.items():
                 moments = states.mean[..., own], states.cov[..., own, own]
                 contributions[name] = Contribution(*read_out(rows[..., own], *moments))
@@ -119,7 +118,7 @@ class Structural(KalmanModel):
         """
         if times is None:
             raise ValueError("predict needs the times of y too; pass times of shape (*batch, T).")
-        batch = self._prepare(y, lengths, inputs, times)
+        batch = self.prepare_batch(y, lengths, inputs, times)
         new = new_steps(batch, new_times, new_inputs, self.input_dim)
         with verb_scope(batch, None, None):
             return batch.unflatten(signal_at(self, self.parts, batch, new))
@@ -131,11 +130,11 @@ class Structural(KalmanModel):
         for name, part in added.items():
             parts[_free_name(part, parts) if name in parts else name] = part
         total = Structural(backend=like.backend, square_root=like.square_root, **parts)
-        widest = max(total._like(), like._like(), key=Tensor.element_size)
+        widest = max(total.reference_tensor(), like.reference_tensor(), key=Tensor.element_size)
         total.noise_variance = like.constrained("noise_variance")
         return total.to(widest)
 
-    def _system(self, batch: Batch) -> F.LinearGaussian:
+    def build_system(self, batch: Batch) -> F.LinearGaussian:
         blocks = [part.block(batch) for part in self.parts.values()]
         means, initial_covs, transitions, covs, rows = zip(*blocks, strict=True)
         return F.LinearGaussian(
@@ -147,7 +146,7 @@ class Structural(KalmanModel):
             F.Diagonal(self.noise_variance),
         )
 
-    def _diffuse(self, batch: Batch) -> Tensor | None:
+    def diffuse_mask(self, batch: Batch) -> Tensor | None:
         mask, level_taken = [], False
         for part in self.parts.values():
             # No data could tell two free constants apart, so all but the first start at 0.
@@ -156,7 +155,7 @@ class Structural(KalmanModel):
             level_taken |= part.has_level and part.diffuse
         return torch.tensor(mask, device=batch.y.device) if any(mask) else None
 
-    def _initialize(self, batch: Batch, attempt: int) -> None:
+    def initialize_batch(self, batch: Batch, attempt: int) -> None:
         parts = list(self.parts.values())
         shares = batch.y.new_ones(len(parts) + 1, 1)
         if attempt:

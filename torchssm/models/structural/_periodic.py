@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_above, check_choice, check_count
-from torchssm._summaries import widest_dtype
-from torchssm.models._companion import companion
+from torchssm._core import Batch, check_above, check_choice, check_count, widest_dtype
+from torchssm.models._regression.companion import companion
 from torchssm.models.structural._component import Block, Component, independent_copies
 from torchssm.parameters import Interval, Positive
 

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._batch import Batch
-from torchssm._checks import check_count
-from torchssm.models._companion import companion
+from torchssm._core import Batch, check_count
+from torchssm.models._regression.companion import companion
 from torchssm.models.structural._component import Block, Component, independent_copies
 from torchssm.parameters import Positive
-from torchssm.parameters._stationary import StationaryCoefficients
+from torchssm.parameters.internal import StationaryCoefficients
 
 
 class AR(Component):

@@ -5,14 +5,18 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_choice, check_count
-from torchssm._summaries import center_and_scale, widen
-from torchssm.functional._discretize import discretize, settled_cov
-from torchssm.functional._linalg import identity_like
-from torchssm.functional._sequences import as_tensor
-from torchssm.models._diffuse import check_anchored
-from torchssm.models._linear_gaussian import common_dtype, matrix_shape
+from torchssm._core import (
+    Batch,
+    as_tensor,
+    center_and_scale,
+    check_choice,
+    check_count,
+    identity_like,
+    widen,
+)
+from torchssm.functional.internal import discretize, settled_cov
+from torchssm.models._linear.diffuse import check_anchored
+from torchssm.models._linear.linear_gaussian import common_dtype, matrix_shape
 from torchssm.models.structural._component import Block, Component, narrowed
 from torchssm.models.structural._continuous_start import correlation_time
 from torchssm.parameters import FullCovariance, Real

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._batch import Batch
-from torchssm._checks import check_count
+from torchssm._core import Batch, check_count
 from torchssm.models.structural._component import Block, Component, independent_copies
 from torchssm.parameters import Positive
 

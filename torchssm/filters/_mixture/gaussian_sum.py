@@ -1,0 +1,240 @@
+"""The Gaussian-sum filter and smoother."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+from torchssm._core import Batch, after, check_choice, check_count, keep, log_normalize
+from torchssm.filters._engine.angles import aligned, wrap
+from torchssm.filters._engine.base import as_states, check_carried
+from torchssm.filters._engine.timeline import Timeline
+from torchssm.filters._gaussian.checks import check_faults, naming_step
+from torchssm.filters._gaussian.linearized import LinearizedFilter
+from torchssm.filters._gaussian.moments import RULES, Gaussian, Linearization
+from torchssm.filters._gaussian.steps import Prediction, complete, propagate, total_evidence
+from torchssm.filters._mixture import steps
+from torchssm.filters._mixture.branches import branches, branching
+from torchssm.filters._mixture.reduction import reduce
+from torchssm.filters._mixture.splitting import Splitter
+from torchssm.filters._mixture.steps import Stage
+from torchssm.functional.internal import Components, either, merge
+from torchssm.models import Law, Moment, StateSpaceModel
+from torchssm.models.internal import Belief, stepping
+
+_MOST_PIECES = 1000
+
+
+class MixtureEstimate(NamedTuple):
+    """Each step's state: its moments, and the N components behind them. Unused ones are 0.
+
+    Attributes:
+        mean: (*batch, T, n).
+        cov: (*batch, T, n, n).
+        log_likelihood: (*batch,).
+        weights: (*batch, T, N).
+        means: (*batch, T, N, n).
+        covs: (*batch, T, N, n, n).
+    """
+
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
+    weights: Tensor
+    means: Tensor
+    covs: Tensor
+
+
+class GaussianSumFilter(LinearizedFilter):
+    """Keeps a weighted sum of normal distributions, for a state with several explanations.
+
+    Each component branches wherever a law is a `MixtureSameFamily`. After each observation the
+    closest are merged, until `num_components` are left. `filter` and `smooth` return a
+    `MixtureEstimate`.
+
+    Args:
+        rule: how each component passes through a law: "unscented", "cubature" or "extended".
+        split: cut the initial state into this many narrower pieces along every coordinate, or
+            along each in turn if it is a list. A curved law is straighter across a narrow piece.
+        resplit: cut every step's predicted state like that, and not only the first.
+        iterations: the number of times that an update is linearised.
+        state_angles: the coordinates of the state that are angles, in radians.
+        obs_angles: the same for the observation.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_components: int = 8,
+        *,
+        rule: str = "unscented",
+        split: int | Sequence[int] = 1,
+        resplit: bool = False,
+        iterations: int = 1,
+        state_angles: Iterable[int] = (),
+        obs_angles: Iterable[int] = (),
+    ) -> None:
+        super().__init__(
+            model,
+            RULES[check_choice("rule", rule, RULES)],
+            iterations=iterations,
+            state_angles=state_angles,
+            obs_angles=obs_angles,
+        )
+        self.num_components = check_count("num_components", num_components)
+        check = partial(check_count, "split")
+        self.split = tuple(map(check, split)) if isinstance(split, Sequence) else check(split)
+        self.resplit = resplit
+        if resplit and self.split == 1:
+            raise ValueError("resplit=True needs a number of pieces too, such as split=3.")
+
+    def extra_repr(self) -> str:
+        split = "" if self.split == 1 else f", split={self.split}, resplit={self.resplit}"
+        return f"num_components={self.num_components}{split}, {super().extra_repr()}"
+
+    def log_likelihood_batch(self, batch: Batch) -> Tensor:
+        return self._stages(batch)[1]
+
+    def filter_batch(self, batch: Batch) -> tuple[MixtureEstimate, Belief]:  # type: ignore[override]
+        stages, total = self._stages(batch)
+        estimate = self._estimate([stage.filtered for stage in stages], total, batch)
+        return estimate, (*stages[-1].filtered, Timeline(batch).steps_taken)
+
+    def smooth_batch(self, batch: Batch) -> MixtureEstimate:  # type: ignore[override]
+        stages, total = self._stages(batch)
+        return self._estimate(steps.smooth(stages, batch.valid, self.state_angles), total, batch)
+
+    def decode_batch(self, batch: Batch) -> NoReturn:
+        raise NotImplementedError(
+            "GaussianSumFilter cannot answer `decode`, as a mixture's mean is not its most "
+            "probable path. ParticleFilter can, for the same model."
+        )
+
+    def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
+        stages, angles = self._stages(batch)[0], self.state_angles
+        paths = steps.sample_paths(stages, batch.valid, angles, num_samples)
+        return as_states(wrap(paths, angles), batch.valid)
+
+    def _expected_observations(self, batch: Batch) -> Tensor:
+        stages = self._stages(batch)[0]
+        smoothed = steps.smooth(stages, batch.valid, self.state_angles)
+        given = Timeline(batch).between(0, len(stages))
+        with stepping(self):
+            guesses = [
+                self._guess(steps.by_branch(stage, parts), y, moment)
+                for stage, parts, (y, moment) in zip(stages, smoothed, given, strict=True)
+            ]
+        return torch.stack(guesses, 1)
+
+    def _check_belief(self, belief: Belief, state_dim: int) -> None:
+        _, count, size = belief[1].shape
+        check_carried("state_dim", size, state_dim)
+        if count > self.num_components:  # It may hold fewer, until its branches fill the room.
+            check_carried("num_components", count, self.num_components)
+
+    def _draw_states(self, belief: Belief, count: int) -> Tensor:
+        return steps.draw(Components(*belief[:3]), count)[0]
+
+    def _linearize_emission(self, around: Gaussian, size: int, moment: Moment) -> Linearization:
+        law = partial(self.model.emission_law, moment=moment)
+        emission = branching(law, around.mean.shape[1], size, self.obs_angles)
+        return self._rule.linearize(emission, around)
+
+    def _stages(self, batch: Batch) -> tuple[list[Stage], Tensor]:
+        """Run the filter, and return its steps and the log-likelihood."""
+        timeline, valid = Timeline(batch), batch.valid
+        stages: list[Stage] = []
+        belief = None if batch.state is None else Components(*batch.state.belief[:3])
+        splitter = self._splitter(batch)
+        with naming_step(timeline.steps_before, stages), stepping(self):
+            for t, (y, moment) in enumerate(timeline.between(0, valid.shape[1])):
+                log_weights, predicted = self._branch_ahead(belief, moment)
+                prior = Components(log_weights, *predicted.gaussian)
+                if splitter and (belief is None or self.resplit):
+                    prior = splitter(prior)
+                stage = self._observe(predicted, prior, y, moment)
+                new = stage.filtered
+                if belief is not None:
+                    new = either(valid[:, t], new, steps.pad(belief, new.mean.shape[1]))
+                belief = new
+                stages.append(stage._replace(filtered=belief))
+        evidence = torch.stack([stage.log_evidence for stage in stages], 1).where(valid, 0.0)
+        receipt = check_faults(_faults(stages, valid), timeline.steps_before, self._update_fault)
+        return stages, total_evidence(after(receipt, evidence))
+
+    def _branch_ahead(self, belief: Components | None, moment: Moment) -> tuple[Tensor, Prediction]:
+        """Return the log-weights and the components of the state at `moment`, before its data."""
+        if belief is None:
+            initial = branches(self.model.initial_law(moment, (len(moment.dt), 1)))
+            log_weights, mean, cov = (x[:, 0] for x in initial)
+            return log_weights, Prediction(mean, cov, torch.zeros_like(cov), cov)
+        law = partial(self.model.dynamics_law, moment=moment)
+        log_weights, around = _branch(belief, law)
+        dynamics = branching(law, log_weights.shape[1], around.mean.shape[2], self.state_angles)
+        line = self._rule.linearize(dynamics, around)
+        return log_weights, propagate(around, line, self.state_angles)
+
+    def _observe(
+        self, predicted: Prediction, prior: Components, y: Tensor, moment: Moment
+    ) -> Stage:
+        """Update every branch, and merge them."""
+        log_weights, around = _branch(prior, partial(self.model.emission_law, moment=moment))
+        updated, fits = self._update(around, y, moment)
+        log_weights, log_evidence = log_normalize(log_weights + fits)
+        grown = aligned(Components(log_weights, *updated), self.state_angles)
+        filtered, groups = reduce(grown, self.num_components)
+        totals = filtered.log_weights.gather(1, groups)
+        log_shares = log_weights - totals.masked_fill(totals.isneginf(), 0.0)
+        return Stage(predicted, groups, log_shares, filtered, log_evidence)
+
+    def _splitter(self, batch: Batch) -> Splitter | None:
+        if self.split == 1:
+            return None
+        size = self._trial(batch)[0].size
+        counts = (self.split,) * size if isinstance(self.split, int) else self.split
+        if len(counts) != size or math.prod(counts) > _MOST_PIECES:
+            raise ValueError(
+                f"split must give a count for each of the state's {size} coordinates, and make at "
+                f"most {_MOST_PIECES} pieces in all; got {list(counts)}. Give 1 to those that "
+                "need no splitting."
+            )
+        return Splitter(counts, batch.y)
+
+    def _guess(self, parts: Components, y: Tensor, moment: Moment) -> Tensor:
+        """Return the mean (B, D) of an observation, given its step's branches and what was seen."""
+        angles = self.obs_angles
+        expected, _, noise = self._linearize_emission(Gaussian(*parts[1:]), y.shape[2], moment)
+        expected = complete(expected, noise, y, angles)
+        guesses = aligned(Components(parts.log_weights, expected, noise), angles)
+        return wrap(merge(*guesses).mean, angles)
+
+    def _estimate(self, beliefs: list[Components], total: Tensor, batch: Batch) -> MixtureEstimate:
+        filled = (steps.pad(belief, self.num_components) for belief in beliefs)
+        parts = Components(*(torch.stack(x, 1) for x in zip(*filled, strict=True)))
+        overall = merge(*aligned(parts, self.state_angles))
+        used = batch.valid[..., None] & ~parts.log_weights.isneginf()
+        return MixtureEstimate(
+            *self._report(Gaussian(*overall[1:]), batch),
+            total,
+            keep(batch.valid, parts.log_weights.exp()),
+            keep(used, wrap(parts.mean, self.state_angles)),
+            keep(used, parts.cov),
+        )
+
+
+def _branch(parts: Components, law: Callable[[Tensor], Law]) -> tuple[Tensor, Gaussian]:
+    """Copy each component for each of the law's, whose weights are read at its mean."""
+    log_weights = (parts.log_weights[..., None] + branches(law(parts.mean)).log_weights).flatten(1)
+    return log_weights, steps.repeat(Gaussian(*parts[1:]), log_weights.shape[1])
+
+
+@torch.no_grad()
+def _faults(stages: list[Stage], valid: Tensor) -> Tensor:
+    """Return (B, T, 2): where the prediction, and where the update, is not finite."""
+    predicted = [s.predicted.mean.sum((1, 2)) + s.predicted.cov.sum((1, 2, 3)) for s in stages]
+    updated = [s.log_evidence + s.filtered.cov.sum((1, 2, 3)) for s in stages]
+    sums = torch.stack([torch.stack(predicted, 1), torch.stack(updated, 1)], 2)
+    return ~sums.isfinite() & valid[..., None]

@@ -1,0 +1,1 @@
+"""Particle filters, with their proposals, resamplers and smoothers."""

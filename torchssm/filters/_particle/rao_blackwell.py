@@ -1,0 +1,224 @@
+"""Particles over the regimes of a switching linear model, each with its own Kalman filter."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchssm import functional as F
+from torchssm._core import Batch, State, after, check_choice, check_count, log_normalize
+from torchssm.filters._engine.base import check_carried
+from torchssm.filters._mixture.steps import take
+from torchssm.filters._particle.resampling import RESAMPLERS, multinomial
+from torchssm.functional.internal import Components, either, merge
+from torchssm.models import SequenceModel, SwitchingEstimate
+from torchssm.models.internal import (
+    Belief,
+    ByRegime,
+    Data,
+    SwitchingLinearModel,
+    SwitchingSystem,
+    check_steps,
+    readings,
+    update,
+)
+
+
+class _Step(NamedTuple):
+    prior: Components  # (B, K, N): each particle under each regime, before the observation
+    belief: Components  # (B, K, N): the same after it; past a length, the last one again
+    parents: Tensor | None  # (B, N): each particle's place among the K N of the belief before
+    log_evidence: Tensor  # (B,)
+
+
+class RaoBlackwellizedFilter(SequenceModel):
+    """A particle filter for `SwitchingLDS` and `SwitchingChains` that samples only the regimes.
+
+    Each step tries every particle under every regime, so it sees the observation before it draws.
+    Calling it gives the logarithm of an unbiased estimate of each sequence's likelihood, whose
+    gradient is consistent: that of `ParticleFilter(gradient="stop")`. Smoothing follows ancestors.
+    `filter` and `smooth` return a `SwitchingEstimate`, as the model's own do.
+
+    Args:
+        resampler: "systematic", "stratified", "residual" or "multinomial".
+    """
+
+    is_stochastic = True
+
+    def __init__(
+        self,
+        model: SwitchingLinearModel,
+        num_particles: int = 100,
+        *,
+        resampler: str = "systematic",
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, SwitchingLinearModel):
+            raise TypeError(
+                f"model must be a SwitchingLDS or SwitchingChains, got {type(model).__name__}. "
+                "ParticleFilter runs a StateSpaceModel."
+            )
+        self.model = model
+        self.obs_dim, self.input_dim, self.order = model.obs_dim, model.input_dim, model.order
+        self.num_states = model.num_states
+        self.num_particles = check_count("num_particles", num_particles)
+        self.resampler = check_choice("resampler", resampler, RESAMPLERS)
+
+    def extra_repr(self) -> str:
+        return f"num_particles={self.num_particles}, resampler={self.resampler!r}"
+
+    def initialize_batch(self, batch: Batch, attempt: int) -> None:
+        self.model.initialize_batch(batch, attempt)
+
+    def check_labels(self, labels: Data, batch: Batch) -> Tensor:
+        return self.model.check_labels(labels, batch)
+
+    def check_batch(self, batch: Batch) -> Batch:
+        if batch.state is not None:
+            check_carried("num_particles", batch.state.belief[0].shape[-1], self.num_particles)
+        return self.model.check_batch(batch)
+
+    def sample_batch(self, batch: Batch, num_samples: int | None) -> Any:
+        """Give each future one particle, rather than a copy of them all."""
+        if batch.state is None or num_samples is None:
+            return self.model.sample_batch(batch, num_samples)
+        count, belief = check_count("num_samples", num_samples), Components(*batch.state.belief)
+        places = multinomial(_chances(belief).exp(), count)
+        _, mean, cov = (x.transpose(0, 1).flatten(0, 1) for x in _pick(belief, places))
+        regimes = places.T.flatten() // self.num_particles
+        chosen = torch.nn.functional.one_hot(regimes, self.model.num_states).to(mean)[..., None]
+        alone = (x[:, None, None].expand(*chosen.shape, *x.shape[1:]) for x in (mean, cov))
+        futures = batch.replace(state=replace(batch.state, belief=())).repeat(count)
+        state = replace(cast(State, futures.state), belief=(chosen.log(), *alone))
+        return self.model.sample_batch(futures.replace(state=state), None)
+
+    def decode_batch(self, batch: Batch) -> F.HMMPath:
+        """Use the model's beam search: particles are drawn to be typical, not to be the best."""
+        return self.model.decode_batch(batch)
+
+    def log_likelihood_batch(self, batch: Batch) -> Tensor:
+        steps = self._steps(self.model.build_system(batch), batch)
+        return _total([step.log_evidence for step in steps], batch)
+
+    def filter_batch(self, batch: Batch) -> tuple[SwitchingEstimate, Belief]:
+        merged, evidence = [], []
+        for step in self._steps(self.model.build_system(batch), batch):
+            merged.append(merge(*step.belief))
+            evidence.append(step.log_evidence)
+        filtered = ByRegime.of(merged, _total(evidence, batch))
+        return filtered.overall(batch.valid), tuple(step.belief)
+
+    def smooth_batch(self, batch: Batch) -> SwitchingEstimate:
+        return self._by_regime(self.model.build_system(batch), batch).overall(batch.valid)
+
+    def impute_batch(self, batch: Batch) -> Tensor:
+        system = self.model.build_system(batch)
+        return self.model._filled(system, batch, self._by_regime(system, batch))
+
+    @torch.no_grad()
+    def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
+        steps = list(self._steps(self.model.build_system(batch), batch))
+        total = _total([step.log_evidence for step in steps], batch)
+        ends = multinomial(_chances(steps[-1].belief).exp(), num_samples)
+        paths = _trace(steps, ends, batch.valid) // self.num_particles
+        return paths.transpose(0, 1).where(batch.valid & total.isfinite()[:, None], -1)
+
+    def _by_regime(self, system: SwitchingSystem, batch: Batch) -> ByRegime:
+        """Run the Kalman smoother along the regimes of each surviving line of ancestors."""
+        steps = list(self._steps(system, batch))
+        total = _total([step.log_evidence for step in steps], batch)
+        ends, survivors = self._resample(steps[-1].belief)
+        places = _trace(steps, ends, batch.valid)
+        paths, start = places // self.num_particles, _pick(steps[0].prior, places[..., 0])
+        along = _along(system, paths, start)
+        mean, cov, *_ = F.kalman_smooth(batch.y[:, None], along, batch.lengths[:, None])
+        regimes = torch.arange(len(system.transition), device=paths.device)
+        visits = paths.mT[:, :, None] == regimes[:, None]
+        log_weights = survivors.log_weights[:, None, None].where(visits, -torch.inf)
+        log_probs, mean, cov = merge(
+            log_weights, mean.transpose(1, 2)[:, :, None], cov.transpose(1, 2)[:, :, None]
+        )
+        return ByRegime(log_normalize(log_probs)[0].exp(), mean, cov, total)
+
+    def _steps(self, system: SwitchingSystem, batch: Batch) -> Iterator[_Step]:
+        belief = None if batch.state is None else Components(*batch.state.belief)
+        moves, offsets = system.log_moves.unbind(1), system.transition_offset.unbind(1)
+        steps = zip(readings(system, batch), moves, offsets, batch.valid.unbind(1), strict=True)
+        for reading, log_move, offset, valid in steps:
+            if belief is None:
+                parents, prior = None, _copies(system.first(None), self.num_particles)
+            else:
+                parents, (log_weights, mean, cov) = self._resample(belief)
+                onward = log_move.take_along_dim(parents[..., None] // self.num_particles, dim=1)
+                moved = system.moved(offset, mean[:, None], cov[:, None])
+                prior = Components(log_weights[:, None] + onward.mT, *moved)
+            updated = update(prior, reading)
+            log_weights, evidence = log_normalize(updated.log_weights.flatten(1))
+            updated = updated._replace(log_weights=log_weights.view_as(updated.log_weights))
+            belief = updated if belief is None else either(valid, updated, belief)
+            yield _Step(prior, belief, parents, evidence)
+
+    def _resample(self, belief: Components) -> tuple[Tensor, Components]:
+        """Draw N of the K N candidates. Return their places (B, N), and the particles."""
+        log_chances, count = _chances(belief), belief.log_weights.shape[1]
+        # Every K-th of K N draws, from a random first one: N w offspring on average, and as even
+        # as N draws. Candidates lie regime by regime, so each regime gets close to its share.
+        draws = RESAMPLERS[self.resampler](log_chances.exp()).unflatten(1, (-1, count))
+        first = torch.randint(count, (len(draws), 1, 1), device=draws.device)
+        places = draws.take_along_dim(first, dim=2)[..., 0]
+        log_weights, mean, cov = _pick(belief, places)
+        # Equal in value, but the gradient of the old weights passes on.
+        log_weights = log_weights - log_chances.gather(1, places) - math.log(self.num_particles)
+        return places, Components(log_weights, mean, cov)
+
+
+def _chances(belief: Components) -> Tensor:
+    """Return log-weights (B, K N) without gradient; equal ones for a sequence that has failed."""
+    log_weights = belief.log_weights.detach().flatten(1)
+    return log_weights.where(log_weights.amax(1, keepdim=True).isfinite(), 0.0)
+
+
+def _copies(first: Components, count: int) -> Components:
+    log_weights, mean, cov = (x.expand(-1, -1, count, *x.shape[3:]) for x in first)
+    return Components(log_weights - math.log(count), mean, cov)
+
+
+def _pick(candidates: Components, places: Tensor) -> Components:
+    return take(Components(*(field.flatten(1, 2) for field in candidates)), places)
+
+
+def _total(evidence: list[Tensor], batch: Batch) -> Tensor:
+    terms = torch.stack(evidence, dim=1).where(batch.valid, 0.0)
+    total = after(check_steps(terms), terms).sum(1)
+    return total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
+
+
+def _trace(steps: list[_Step], ends: Tensor, valid: Tensor) -> Tensor:
+    """Follow candidates (B, S) of each sequence's last step back, to their places (B, S, T)."""
+    places = [ends]
+    for step, moved in zip(steps[:0:-1], valid.flip(1).unbind(1), strict=False):
+        if step.parents is not None:
+            parents = step.parents.gather(1, places[-1] % step.parents.shape[1])
+            places.append(parents.where(moved[:, None], places[-1]))
+    return torch.stack(places[::-1], dim=2)
+
+
+def _along(system: SwitchingSystem, paths: Tensor, start: Components) -> F.LinearGaussian:
+    """Return the linear system of each path of regimes (B, N, T)."""
+    push, shift = (
+        offset[:, None].take_along_dim(paths[..., None, None], dim=3)[..., 0, :]
+        for offset in (system.transition_offset, system.observation_offset)
+    )
+    return F.LinearGaussian(
+        start.mean,
+        start.cov,
+        system.transition[paths[..., 1:]],
+        system.transition_cov[paths[..., 1:]],
+        system.observation[paths],
+        system.observation_cov[paths],
+        push[:, :, 1:],
+        shift,
+    )

@@ -1,0 +1,1 @@
+"""Filters that keep one Gaussian, and update it by the emission's density."""

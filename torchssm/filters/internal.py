@@ -1,0 +1,14 @@
+"""What later packages of torchssm use beside this one's public names. It is not for users."""
+
+from torchssm.filters._engine.angles import Angles, wrap
+from torchssm.filters._engine.timeline import Timeline
+from torchssm.filters._gaussian.moments import Gaussian
+from torchssm.filters._tilted.filters import TiltedFilter
+
+__all__ = [
+    "Angles",
+    "Gaussian",
+    "TiltedFilter",
+    "Timeline",
+    "wrap",
+]

@@ -1,0 +1,1 @@
+"""Sequential INLA, and the grid that it runs on."""

@@ -1,0 +1,1 @@
+"""Models with several chains of discrete states."""

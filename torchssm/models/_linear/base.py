@@ -1,0 +1,288 @@
+"""The verbs of any model that amounts to a linear-Gaussian system."""
+
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from torchssm import functional as F
+from torchssm._core import (
+    Batch,
+    State,
+    apply,
+    as_tensor,
+    check_count,
+    full_precision,
+    psd_cholesky,
+    readable,
+    widen,
+)
+from torchssm.functional.internal import linear_recursion
+from torchssm.models._linear.diffuse import (
+    DiffusePass,
+    check_identified,
+    noise_variances,
+    opened,
+    product,
+    state_reach,
+)
+from torchssm.models._linear.innovations import innovate
+from torchssm.models._linear.statistics import noise_gains, observation_mean
+from torchssm.models._protocol.hooks import Belief, Sample
+from torchssm.models._protocol.prepare import Data
+from torchssm.models._protocol.verbs import SequenceModel
+
+_TRANSITION_AXES = {"transition": 2, "transition_cov": 2, "transition_offset": 1}
+
+
+class KalmanModel(SequenceModel):
+    """A model that the Kalman filter solves exactly. A subclass defines `build_system`."""
+
+    def __init__(
+        self, state_dim: int, obs_dim: int, backend: str = "auto", square_root: bool = False
+    ) -> None:
+        super().__init__()
+        self.state_dim = check_count("state_dim", state_dim)
+        self.obs_dim = check_count("obs_dim", obs_dim)
+        self.backend = backend
+        self.square_root = square_root
+
+    def extra_repr(self) -> str:
+        return f"state_dim={self.state_dim}, obs_dim={self.obs_dim}, input_dim={self.input_dim}"
+
+    def innovations(
+        self,
+        y: Data,
+        lengths: Data | None = None,
+        inputs: Data | None = None,
+        times: Data | None = None,
+        *,
+        state: State | None = None,
+    ) -> Tensor:
+        """Return standardised one-step errors (*batch, T, D): independent N(0, 1) under the model.
+
+        Each coordinate is predicted from the past and the coordinates before it. NaN marks a value
+        that is missing, certain, past a length, spent on identifying a diffuse state, or among the
+        first steps of an autoregression.
+        """
+        batch = self.prepare_batch(y, lengths, inputs, times, state=state)
+        with full_precision(batch.y.device):
+            return batch.unflatten(self._innovations(batch).to(batch.y.dtype))
+
+    def build_system(self, batch: Batch) -> F.LinearGaussian:
+        """Return the system.
+
+        An operand is shared, or has axes (B, T) in front. Transition operands have T entries
+        here: entry t leads into step t, so that a stream can carry on from a state.
+        """
+        raise NotImplementedError
+
+    def _unrounded_system(self, batch: Batch) -> F.LinearGaussian:
+        """Return the system to filter, in the widest dtype if it would not survive rounding."""
+        return self.build_system(batch)
+
+    def diffuse_mask(self, batch: Batch) -> Tensor | None:
+        """Return a mask (n,) of the states with a flat prior, whose initial moments are ignored."""
+        return None
+
+    def default_method(self) -> str:
+        """Without a closed form, EM is only L-BFGS that keeps losing its memory."""
+        return "em" if self.closed_form() else "lbfgs"
+
+    def _innovations(self, batch: Batch) -> Tensor:
+        if diffuse := self._diffuse_pass(batch):
+            return diffuse.innovations()
+        wide, system = batch.replace(y=widen(batch.y)), _widened(self._operands(batch)[1])
+        filtered = F.kalman_filter(wide.y, system, batch.lengths, **self._kalman_options())
+        steps = innovate(wide, system, filtered)
+        return steps.values.where(steps.kept, torch.nan)
+
+    def log_likelihood_batch(self, batch: Batch) -> Tensor:
+        if diffuse := self._diffuse_pass(batch):
+            return diffuse.log_likelihood().to(batch.y.dtype)
+        total = F.kalman_log_likelihood(*self._operands(batch), **self._kalman_options())
+        return total.to(batch.y.dtype)
+
+    def filter_batch(self, batch: Batch) -> tuple[F.KalmanFiltered, Belief]:
+        """A diffuse model's belief ends with the directions (B, n, d) that are still flat.
+
+        It stays in the widest dtype: barely identified states have huge errors that cancel.
+        """
+        if diffuse := self._diffuse_pass(batch):
+            mean, cov, flat = diffuse.filter()
+            belief: Belief = batch.last(mean), batch.last(cov), batch.last(flat)
+            unknown, total = flat.any(-1), diffuse.log_likelihood()
+            cov = cov.masked_fill(unknown[..., None] | unknown[..., None, :], 0.0)
+            cov = cov.masked_fill(torch.diag_embed(unknown), torch.inf)
+        else:
+            mean, cov, total = F.kalman_filter(*self._operands(batch), **self._kalman_options())
+            flat_part = () if batch.state is None else batch.state.belief[2:]
+            belief = batch.last(mean), batch.last(cov), *flat_part
+        return F.KalmanFiltered(*(x.to(batch.y.dtype) for x in (mean, cov, total))), belief
+
+    def smooth_batch(self, batch: Batch) -> F.KalmanSmoothed:
+        return F.KalmanSmoothed(*(x.to(batch.y.dtype) for x in self._smooth_unrounded(batch)))
+
+    def _smooth_unrounded(self, batch: Batch) -> F.KalmanSmoothed:
+        """Smooth, leaving a diffuse model's moments in the widest dtype for `read_out`."""
+        if diffuse := self._diffuse_pass(batch):
+            return diffuse.smooth()
+        return F.kalman_smooth(*self._operands(batch), **self._kalman_options())
+
+    def decode_batch(self, batch: Batch) -> F.KalmanSmoothed:
+        return self.smooth_batch(batch)
+
+    def impute_batch(self, batch: Batch) -> Tensor:
+        system = with_offsets(self.build_system(batch))
+        expected = observation_mean(system, self.smooth_batch(batch).mean)
+        if isinstance(system.observation_cov, F.Diagonal):
+            return expected
+        residuals = (batch.y - expected).where(batch.observed, 0.0)
+        # Correlated noise lets the observed coordinates speak for the missing ones.
+        rows = batch.observed.any(-1) & ~batch.observed.all(-1)
+        cov = system.observation_cov.expand(*batch.y.shape, -1)[rows]
+        corrections = apply(noise_gains(cov, batch.observed[rows]), residuals[rows])
+        return expected.index_put((rows,), corrections, accumulate=True)
+
+    def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
+        if diffuse := self._diffuse_pass(batch):
+            return diffuse.sample(num_samples).to(batch.y.dtype)
+        operands, options = self._operands(batch), self._kalman_options()
+        paths = F.kalman_sample_posterior(*operands, num_samples=num_samples, **options)
+        return paths.to(batch.y.dtype)
+
+    def simulate_batch(self, batch: Batch) -> Sample:
+        if self.is_diffuse(batch):
+            if batch.state is None:
+                raise ValueError(
+                    "A diffuse start is no distribution, so it cannot be sampled. Use a known "
+                    "start, or draw from `forecast`, which conditions on data."
+                )
+            check_identified(batch.state.belief[2], "Simulating the future")
+        _, system, _ = self._operands(batch)
+        size, num_steps, _ = batch.y.shape
+        first = _perturbed(system.initial_mean, system.initial_cov, (size,))
+        offset = cast(Tensor, system.transition_offset)
+        later = _perturbed(offset, system.transition_cov, (size, num_steps - 1))
+        transition = system.transition if system.transition.ndim > 2 else system.transition[None]
+        states = linear_recursion(transition, torch.cat([first[:, None], later], dim=1))
+        y = _perturbed(observation_mean(system, states), system.observation_cov, (size, num_steps))
+        return Sample(y.to(batch.y.dtype), states.to(batch.y.dtype))
+
+    def predict_batch(self, batch: Batch) -> Normal:
+        system = with_offsets(self.build_system(batch))
+        if diffuse := self._diffuse_pass(batch):
+            mean, cov, flat = diffuse.filter()
+            check_identified(product(widen(system.observation), flat), "A forecast")
+        else:
+            mean, cov, _ = F.kalman_filter(*self._operands(batch), **self._kalman_options())
+        signal, variance = read_out(system.observation, mean, cov)
+        scale = (variance + noise_variances(system)).sqrt()
+        return Normal(signal + cast(Tensor, system.observation_offset), scale, validate_args=False)
+
+    def _checked_inputs(self, inputs: Data | None) -> Tensor | None:
+        """Convert the inputs of a public `system`, which keep their batch axes."""
+        given = None if inputs is None else as_tensor("inputs", inputs).to(self.reference_tensor())
+        if given is None and not self.input_dim:
+            return None
+        if given is None or given.ndim < 2 or given.shape[-1] != self.input_dim:
+            got = None if given is None else tuple(given.shape)
+            raise ValueError(f"inputs must have shape (*batch, T, {self.input_dim}), got {got}.")
+        return given
+
+    def _kalman_options(self) -> dict[str, Any]:
+        return {"backend": self.backend, "square_root": self.square_root}
+
+    def is_diffuse(self, batch: Batch) -> bool:
+        flat = (self.diffuse_mask(batch),) if batch.state is None else batch.state.belief[2:]
+        return any(part is not None and part.any() for part in flat)
+
+    def _diffuse_pass(self, batch: Batch) -> DiffusePass | None:
+        """Filter the batch if some of its start is flat."""
+        if not self.is_diffuse(batch):
+            return None
+        system = _widened(with_offsets(self.build_system(batch)))
+        if batch.state is None:
+            system, flat = opened(system, cast(Tensor, self.diffuse_mask(batch)))
+        else:
+            mean, cov, flat = map(widen, batch.state.belief)
+            move = system.transition
+            flat = product(move[:, 0] if move.ndim > 2 else move, flat)
+            system = continued(system, mean, cov)
+        wide, reach = batch.replace(y=widen(batch.y)), state_reach(system)
+        return DiffusePass(wide, self._trimmed(system), flat, reach, self._kalman_options())
+
+    def _operands(self, batch: Batch) -> tuple[Tensor, F.LinearGaussian, Tensor]:
+        """Return the arguments of the Kalman functions."""
+        system = with_offsets(self._unrounded_system(batch))
+        y = batch.y.to(system.transition.dtype)
+        if batch.state is not None:
+            mean, cov, *flat = batch.state.belief
+            if flat:
+                y, system = widen(y), _widened(system)
+            system = continued(system, mean.to(y.dtype), cov.to(y.dtype))
+        return y, self._trimmed(system), batch.lengths
+
+    @staticmethod
+    def _trimmed(system: F.LinearGaussian) -> F.LinearGaussian:
+        """Drop the transition into step 0."""
+        changes = {}
+        for name, core in _TRANSITION_AXES.items():
+            operand = getattr(system, name)
+            if operand.ndim > core:
+                changes[name] = operand.narrow(-1 - core, 1, operand.shape[-1 - core] - 1)
+        return system._replace(**changes)
+
+
+def read_out(rows: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance of `rows @ x`, rounded to the dtype of `rows` only then."""
+    wide = rows.to(cov.dtype)
+    variance = ((wide @ cov) * wide).sum(-1).clamp(min=0)
+    return apply(wide, mean).to(rows.dtype), variance.to(rows.dtype)
+
+
+def with_offsets(system: F.LinearGaussian) -> F.LinearGaussian:
+    sizes = zip(
+        ("observation_offset", "transition_offset"), system.observation.shape[-2:], strict=True
+    )
+    absent = {name: size for name, size in sizes if getattr(system, name) is None}
+    return system._replace(**{k: system.observation.new_zeros(v) for k, v in absent.items()})
+
+
+def _widened(system: F.LinearGaussian) -> F.LinearGaussian:
+    parts: list[Any] = [
+        F.Diagonal(widen(x.variances)) if isinstance(x, F.Diagonal) else widen(cast(Tensor, x))
+        for x in system
+    ]
+    return F.LinearGaussian(*parts)
+
+
+def continued(system: F.LinearGaussian, mean: Tensor, cov: Tensor) -> F.LinearGaussian:
+    """Start a system one transition after the given filtered state."""
+    operands = ((getattr(system, name), core) for name, core in _TRANSITION_AXES.items())
+    matrix, noise, offset = (x[:, 0] if x.ndim > core else x for x, core in operands)
+    # Going through a factor keeps the result a covariance, whatever the rounding.
+    factor = matrix @ _factor(cov)
+    return system._replace(
+        initial_mean=apply(matrix, mean) + offset, initial_cov=factor @ factor.mT + noise
+    )
+
+
+def _factor(cov: Tensor) -> Tensor:
+    """Return `psd_cholesky(cov)`, by LAPACK if that would keep every pivot."""
+    if cov.is_cpu and readable(cov) and cov.element_size() >= 4:
+        factor, status = torch.linalg.cholesky_ex(cov)
+        least = 4 * torch.finfo(cov.dtype).eps ** 0.5 * cov.detach().diagonal(0, -2, -1)
+        if not status.any() and (factor.detach().diagonal(0, -2, -1).square() > least).all():
+            return factor
+    return psd_cholesky(cov)
+
+
+def _perturbed(mean: Tensor, cov: Tensor | F.Diagonal, shape: tuple[int, ...]) -> Tensor:
+    if isinstance(cov, F.Diagonal):
+        noisy = cov.variances > 0  # the square root has no derivative at 0
+        scale = cov.variances.where(noisy, 1.0).sqrt() * noisy
+        return mean + scale * scale.new_empty(*shape, scale.shape[-1]).normal_()
+    noise = torch.randn(*shape, cov.shape[-1], dtype=cov.dtype, device=cov.device)
+    return mean + apply(psd_cholesky(cov), noise)

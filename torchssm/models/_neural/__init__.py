@@ -1,0 +1,1 @@
+"""Continuous states with networks for dynamics or emissions."""

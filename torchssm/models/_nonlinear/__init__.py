@@ -1,0 +1,1 @@
+"""Models written as three distributions, and the ready-made ones."""

@@ -1,0 +1,1 @@
+"""What every model is: the verbs that users call, and the hooks that answer them."""

@@ -1,0 +1,215 @@
+"""Checks and conversions that turn a caller's arguments into the fields of a `Batch`."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchssm._core import (
+    Batch,
+    State,
+    after,
+    as_sequences,
+    as_tensor,
+    broadcast_shape,
+    check_lengths,
+    valid_steps,
+    value_check,
+    widest_dtype,
+)
+
+Data = Any
+"""A tensor, a NumPy array, or a list of sequences that may differ in length."""
+
+
+def observations(y: Data, lengths: Data | None, dim: int, like: Tensor) -> Batch:
+    """Start a batch with the dtype and device of `like`. A `dim` of 0 takes any width."""
+    _check_precision(like)
+    given, lengths = as_sequences("y", y, lengths)
+    dim = dim or given.shape[-1]
+    if isinstance(y, list) and dim == 1 and given.ndim == 2 and given.shape[-1] > 1:
+        given = given[..., None]  # lists of single values whose lengths happen to be equal
+    if given.shape[-1] != dim:
+        lacks_axis = dim == 1 and given.ndim == 2
+        hint = " Sequences of single values need y[..., None]." if lacks_axis else ""
+        raise ValueError(f"y must have shape (*batch, T, {dim}), got {tuple(given.shape)}.{hint}")
+    *shape, num_steps, _ = given.shape
+    counts = check_lengths(lengths, shape, num_steps, like.device).flatten()
+    y = given.to(like).reshape(-1, num_steps, dim)
+    # A copy either way, so that nothing returned shares the caller's memory.
+    y = (
+        y.clone(memory_format=torch.contiguous_format)
+        if lengths is None
+        else y.where(valid_steps(counts, num_steps)[..., None], torch.nan)
+    )
+    return Batch(after(_check_finite(y), y), counts, tuple(shape))
+
+
+def unobserved(shape: tuple[int, ...], num_steps: int, dim: int, like: Tensor) -> Batch:
+    """Start a batch in which every value is missing."""
+    _check_precision(like)
+    size = torch.Size(shape).numel()
+    lengths = torch.full((size,), num_steps, device=like.device)
+    return Batch(like.new_full((size, num_steps, dim), torch.nan), lengths, shape)
+
+
+def inputs(name: str, value: Data | None, input_dim: int | None, batch: Batch) -> Tensor | None:
+    """Return (B, T, U). A model whose `input_dim` is None takes any inputs, or none."""
+    if value is None:
+        if input_dim:
+            raise ValueError(
+                f"This model needs {name} of shape (*batch, T, {input_dim}), got None."
+            )
+        return None
+    given, lengths = as_sequences(name, value, None)
+    if input_dim is not None and given.shape[-1] != input_dim:
+        raise ValueError(
+            f"{name} must have input_dim={input_dim} columns, got shape {tuple(given.shape)}. "
+            "Build the model with the input_dim of the data."
+        )
+    flat = aligned(name, given, lengths, batch).to(batch.y).where(batch.valid[..., None], 0.0)
+    remedy = "Inputs cannot be missing; fill them in first."
+    return after(_refuse(~flat.isfinite(), name, "finite", remedy), flat)
+
+
+def times(name: str, value: Data | None, batch: Batch) -> Tensor | None:
+    """Return (B, T) in float64."""
+    if value is None:
+        return None
+    flat = per_step(name, value, batch).to(widest_dtype(batch.y.device))
+    flat = flat.where(batch.valid, batch.last(flat)[:, None])
+    flat = after(
+        _refuse(~flat.isfinite(), name, "finite", "Drop the steps that have no time."), flat
+    )
+    start = flat[:, 0] if batch.state is None or batch.state.time is None else batch.state.time
+    backwards = flat.diff(dim=1, prepend=start[:, None]) < 0
+    return after(_refuse(backwards, name, "in increasing order", "Sort the steps by time."), flat)
+
+
+def per_step(name: str, value: Data, batch: Batch) -> Tensor:
+    """Convert one number a step, (*batch, T) or a list of sequences, to (B, T)."""
+    return aligned(name, *as_column(name, value), batch)[..., 0].to(batch.y.device)
+
+
+def batch_shape(inputs: Data | None, times: Data | None) -> tuple[int, ...]:
+    """Return the batch axes of whichever has more of them."""
+    shapes: list[tuple[int, ...]] = [()]
+    if inputs is not None:
+        shapes.append(as_sequences("inputs", inputs, None)[0].shape[:-2])
+    if times is not None:
+        shapes.append(as_column("times", times)[0].shape[:-2])
+    return max(shapes, key=len)
+
+
+def check_labels(labels: Tensor, count: int) -> Tensor:
+    """Return labels as integers, once each is known to be -1 or below `count`."""
+    return after(_check_labels(labels, count), labels).long()
+
+
+def step_labels(labels: Data, count: int, batch: Batch) -> Tensor:
+    """Return checked labels (B, T), -1 past each length."""
+    given = per_step("labels", labels, batch)
+    given = given if given.is_floating_point() else given.long()
+    return check_labels(given.where(batch.valid, -1), count)
+
+
+def state(value: State | None, batch: Batch, owner: str) -> State | None:
+    if value is not None and not isinstance(value, State):
+        raise TypeError(
+            f"state must be None or the State that `step` returned, got {type(value).__name__}."
+        )
+    if value is not None and value.owner not in ("", owner):
+        raise ValueError(f"state must come from this {owner}, got one from a {value.owner}.")
+    if value is not None and len(value.past) != len(batch.y):
+        raise ValueError(
+            f"state follows {len(value.past)} sequences, but y holds {len(batch.y)}. "
+            "Pass state=None to start new ones."
+        )
+    return value
+
+
+def one_step(name: str, value: Data | None, core_axes: int) -> Tensor | None:
+    """Give one step's value a time axis of size 1, before its `core_axes` last axes."""
+    if value is None:
+        return None
+    tensor = as_tensor(name, value)
+    return (torch.atleast_1d(tensor) if core_axes else tensor).unsqueeze(-1 - core_axes)
+
+
+def check_resolution(y: Data, inputs: Data | None, batch: Batch) -> None:
+    """Refuse to learn from data whose variation was lost in conversion to the model's dtype."""
+    given = as_sequences("y", y, None)[0].reshape(batch.y.shape)
+    _check_kept("y", given, batch.y, batch.observed)
+    if inputs is not None and batch.inputs is not None:
+        given = aligned("inputs", *as_sequences("inputs", inputs, None), batch)
+        _check_kept("inputs", given, batch.inputs, batch.valid[..., None])
+
+
+def _check_kept(name: str, given: Tensor, kept: Tensor, used: Tensor) -> None:
+    if torch.finfo(kept.dtype).bits >= 8 * given.element_size():
+        return
+    exact = given.to(kept.device).double().where(used, torch.nan).flatten(0, 1)
+    spread = (exact - exact.nanmean(0)).square().nanmean(0)
+    lost = (exact - kept.flatten(0, 1)).square().nanmean(0) > 1e-4 * spread
+    lost &= exact.nan_to_num(-torch.inf).amax(0) > exact.nan_to_num(torch.inf).amin(0)
+    if lost.any():
+        raise ValueError(
+            f"Column {int(lost.nonzero()[0])} of {name} varies too little around its mean for a "
+            f"{kept.dtype} model. Call model.double() first, or subtract the mean."
+        )
+
+
+def as_column(name: str, value: Data) -> tuple[Tensor, Tensor | None]:
+    if isinstance(value, list | tuple) and any(as_tensor(name, item).ndim for item in value[:1]):
+        return as_sequences(name, [as_tensor(name, item)[..., None] for item in value], None)
+    return as_tensor(name, value)[..., None], None
+
+
+def aligned(name: str, given: Tensor, lengths: Tensor | None, batch: Batch) -> Tensor:
+    """Broadcast (..., T, U) over the batch axes of `y`, and flatten those."""
+    target = (*batch.shape, batch.y.shape[1])
+    axes = given.shape[:-1]
+    if axes[-1:] != target[-1:] or broadcast_shape(axes, target) != target:
+        raise ValueError(
+            f"{name} must cover the batch and time axes {target}, got axes {tuple(axes)}."
+        )
+    if lengths is not None and (lengths.to(batch.lengths) < batch.lengths.view(batch.shape)).any():
+        raise ValueError(
+            f"{name} must be as long as y in each sequence, {batch.lengths.tolist()}; "
+            f"got lengths {lengths.tolist()}."
+        )
+    return given.expand(*target, -1).reshape(*batch.y.shape[:2], given.shape[-1])
+
+
+def _check_precision(like: Tensor) -> None:
+    if like.dtype in (torch.float16, torch.bfloat16):
+        raise TypeError(
+            f"The model must be float32 or float64, got {like.dtype}, which is too coarse for a "
+            "likelihood. Call model.float(), and use torch.autocast for the layers around it."
+        )
+
+
+@value_check
+def _check_labels(labels: Tensor, count: int) -> None:
+    wrong = (labels < -1) | (labels >= count) | (labels != labels.long())
+    if wrong.any():
+        raise ValueError(
+            f"labels must be whole numbers from 0 to {count - 1}, or -1 where unknown; "
+            f"got {labels[wrong][0].item():g}."
+        )
+
+
+@value_check
+def _check_finite(y: Tensor) -> None:
+    if not math.isfinite(y.detach().nansum()):
+        _refuse(y.isinf(), "y", f"finite in {y.dtype}", "Mark a missing value with NaN.")
+
+
+@value_check
+def _refuse(wrong: Tensor, name: str, expected: str, remedy: str) -> None:
+    if wrong.any():
+        sequence, step = wrong.nonzero()[0, :2].tolist()
+        raise ValueError(
+            f"{name} must be {expected}, but is not at sequence {sequence}, step {step}. {remedy}"
+        )

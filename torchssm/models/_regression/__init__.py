@@ -1,0 +1,1 @@
+"""Autoregressions and regressions, written as linear-Gaussian systems."""

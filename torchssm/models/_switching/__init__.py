@@ -1,0 +1,1 @@
+"""Linear-Gaussian systems under a hidden Markov switch."""

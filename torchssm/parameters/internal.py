@@ -1,0 +1,45 @@
+"""What later packages of torchssm use beside this one's public names. It is not for users."""
+
+from torchssm.parameters._arguments import added_attributes, is_library, recorded_arguments
+from torchssm.parameters._coefficients import (
+    Coefficients,
+    StableMatrix,
+    spectral_radius,
+    stable_share,
+)
+from torchssm.parameters._constrained import finite_log, holding
+from torchssm.parameters._covariance import STRUCTURES, identity_covariance
+from torchssm.parameters._part import all_fixed, constrained_in, count_free, covariances_of_means
+from torchssm.parameters._regression import (
+    Moments,
+    maximize_regression,
+    maximize_rows,
+    weighted_moments,
+    with_prior_guess,
+)
+from torchssm.parameters._stationary import InvertibleCoefficients, StationaryCoefficients
+
+__all__ = [
+    "STRUCTURES",
+    "Coefficients",
+    "InvertibleCoefficients",
+    "Moments",
+    "StableMatrix",
+    "StationaryCoefficients",
+    "added_attributes",
+    "all_fixed",
+    "constrained_in",
+    "count_free",
+    "covariances_of_means",
+    "finite_log",
+    "holding",
+    "identity_covariance",
+    "is_library",
+    "maximize_regression",
+    "maximize_rows",
+    "recorded_arguments",
+    "spectral_radius",
+    "stable_share",
+    "weighted_moments",
+    "with_prior_guess",
+]

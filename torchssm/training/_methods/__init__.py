@@ -1,0 +1,1 @@
+"""The ways to train, with their Lightning module, callbacks and checkpoints."""
