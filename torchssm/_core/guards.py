@@ -1,32 +1,69 @@
-"""Checks that read tensor values, and that survive `torch.compile`, `torch.func` and fake tensors.
+"""The checks that read tensor values. One call serves wherever the tensor lives:
 
-Where values cannot be read, a check becomes an operator that raises when the graph runs. What
-depends on the check is passed through `after`, so that a compiler can neither drop nor delay it:
+    counts = refuse(counts, counts < 0, "Got {value} in sequence {sequence}; counts start at 0.")
 
-    lengths = after(_check_range(lengths, num_steps), lengths)
-    counts = require(counts, counts >= 0, "Counts must not be negative.")
+Under `torch.compile`, `torch.func` and fake tensors, a check becomes an operator that raises when
+the graph runs. Use the tensor that comes back, so that a compiler can neither drop nor delay it.
+On an accelerator, the checks of a `deferring` block are read together when it ends.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from torchssm._core.torch_private import in_functorch, num_dispatch_modes
 
 _Arguments = ParamSpec("_Arguments")
 _PLAIN = (Tensor, torch.nn.Parameter)
+_pending: ContextVar[list[tuple[Tensor, str, Tensor | None]] | None]
+_pending = ContextVar("pending", default=None)
+
+
+def refuse(value: Tensor, wrong: Tensor, message: str, shown: Tensor | None = None) -> Tensor:
+    """Return `value`, or raise a ValueError if any of `wrong` is set.
+
+    In the message, {sequence}, {step} and {column} stand for the first three indices of the first
+    wrong entry, and {value} for what `shown` holds there. By default that is `value`.
+    """
+    if shown is None and "{value}" in message:
+        shown = value
+    can_wait = not (wrong.is_cpu or torch.compiler.is_compiling() or in_functorch())
+    if can_wait and (pending := _pending.get()) is not None:
+        pending.append((wrong, message, shown))
+        return value
+    return after(_raise_if_any(wrong, message, shown), value)
+
+
+@contextmanager
+def deferring() -> Iterator[None]:
+    """Read all of a block's checks back at once, and raise the first that failed."""
+    if _pending.get() is not None:
+        yield
+        return
+    pending: list[tuple[Tensor, str, Tensor | None]] = []
+    token = _pending.set(pending)
+    try:
+        yield
+    finally:  # If the block raised, a failed check is the likely cause.
+        _pending.reset(token)
+        if pending and torch.stack([wrong.any() for wrong, *_ in pending]).any():
+            for check in pending:
+                _raise_if_any.__wrapped__(*check)  # type: ignore[attr-defined]
 
 
 def readable(*values: Any) -> bool:
     """Tell whether Python may branch on these tensors' values: nothing traces or batches them."""
-    return hold_values(*values) and not torch._C._len_torch_dispatch_stack()
+    return hold_values(*values) and not num_dispatch_modes()
 
 
 def hold_values(*values: Any) -> bool:
     """Like `readable`, but true under a dispatch mode that only watches, such as a FLOP counter."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or in_functorch():
         return False
     for value in values:
         if value.is_meta if type(value) in _PLAIN else isinstance(value, Tensor):
@@ -34,16 +71,11 @@ def hold_values(*values: Any) -> bool:
     return True
 
 
-def under_transform() -> bool:
-    """Tell whether `torch.func` or forward-mode differentiation is active.
-
-    Callers must then use plain torch: a custom operator's forward-mode derivative is silently 0.
-    """
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
 def value_check(check: Callable[_Arguments, None]) -> Callable[_Arguments, Tensor | None]:
     """Make a module-level function that raises on bad values return a receipt for `after`.
+
+    `refuse` is built on it. Use it directly where marking the wrong entries is itself costly, or
+    where a kernel follows, as such a check is never deferred.
 
     Its arguments are positional and annotated: a tensor, then tensors, numbers, strings or
     sequences of integers. Under `vmap` it sees one member at a time. Meta and fake tensors pass.
@@ -65,11 +97,6 @@ def after(receipt: Tensor | None, value: Tensor) -> Tensor:
     if receipt is None:
         return value
     return torch.where(receipt.to(value.device), value, value.new_zeros(()))
-
-
-def require(value: Tensor, valid: Tensor, message: str) -> Tensor:
-    """Return `value`, or raise `ValueError(message)` unless all of `valid` is true."""
-    return after(_check_all(valid, message), value)
 
 
 def _as_operator(check: Callable[..., None]) -> Any:
@@ -101,6 +128,11 @@ def _as_operator(check: Callable[..., None]) -> Any:
 
 
 @value_check
-def _check_all(valid: Tensor, message: str) -> None:
-    if not valid.all():
+def _raise_if_any(wrong: Tensor, message: str, shown: Tensor | None) -> None:
+    if wrong.any():
+        index = wrong.nonzero()[0].tolist()
+        for name, place in zip(("sequence", "step", "column"), index, strict=False):
+            message = message.replace(f"{{{name}}}", str(place))
+        if shown is not None:
+            message = message.replace("{value}", f"{shown[tuple(index)].item():g}")
         raise ValueError(message)

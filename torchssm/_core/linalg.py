@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchssm._core.guards import refuse
+
 
 class Elimination(NamedTuple):
     """A covariance as `lower @ diag(pivots) @ lower.mT`: each coordinate given those before it."""
@@ -17,6 +19,13 @@ class Elimination(NamedTuple):
     def solve(self, rhs: Tensor) -> Tensor:
         """Solve for (..., n, k) on the kept coordinates, leaving 0 on the others."""
         return self.inverse.mT @ ((self.kept / self.pivots)[..., None] * (self.inverse @ rhs))
+
+
+def cholesky(cov: Tensor, name: str) -> Tensor:
+    """Factor (B, ..., D, D). `torch.linalg.cholesky` would wait to hear whether it succeeded."""
+    factor, status = torch.linalg.cholesky_ex(cov)
+    problem = f"{name} must have a positive definite covariance. Check its scales."
+    return refuse(factor, status != 0, problem)
 
 
 def psd_cholesky(cov: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchssm._core import Batch, after, check_count, standardized, value_check
+from torchssm._core import Batch, check_count, refuse, standardized
 from torchssm.parameters import Part, Statistics
 from torchssm.parameters.internal import all_fixed
 
@@ -78,32 +78,27 @@ def of_states(values: Tensor, states: Tensor) -> Tensor:
 def check_whole_numbers(y: Tensor) -> Tensor:
     """Refuse fractions and negative values, and turn -1 into NaN."""
     y = y.where(y != -1, torch.nan)
-    return refuse(y, (y < 0) | (y.frac() > 0), "whole numbers from 0 up, or -1 where missing")
+    return refuse(
+        y, (y < 0) | (y.frac() > 0), y_must_hold("whole numbers from 0 up, or -1 where missing")
+    )
 
 
 def check_symbols(y: Tensor, num_symbols: int) -> Tensor:
     """Refuse whole numbers that lie outside the alphabet."""
     expected = f"symbols below num_symbols={num_symbols}"
-    return refuse(y, y >= num_symbols, expected, "Declare the whole alphabet in num_symbols.")
+    return refuse(
+        y, y >= num_symbols, y_must_hold(expected, "Declare the whole alphabet in num_symbols.")
+    )
 
 
 def whole_steps(batch: Batch, remedy: str) -> Tensor:
     """Return which steps (B, T) are observed, and refuse any that are so only in part."""
     seen = batch.observed.any(-1)
     partial = seen[..., None] & ~batch.observed
-    return after(check_values(batch.y, partial, "all of a step's values or none", remedy), seen)
+    return refuse(seen, partial, y_must_hold("all of a step's values or none", remedy), batch.y)
 
 
-def refuse(y: Tensor, wrong: Tensor, expected: str, remedy: str = "") -> Tensor:
-    """Return y (B, T, D), or raise an error that locates its first wrong value."""
-    return after(check_values(y, wrong, expected, remedy), y)
-
-
-@value_check
-def check_values(y: Tensor, wrong: Tensor, expected: str, remedy: str) -> None:
-    if wrong.any():
-        sequence, step, column = wrong.nonzero()[0].tolist()
-        raise ValueError(
-            f"y must hold {expected}, got {y[sequence, step, column].item():g} at sequence "
-            f"{sequence}, step {step}, column {column}. {remedy}".rstrip()
-        )
+def y_must_hold(expected: str, remedy: str = "") -> str:
+    """Return the message with which to `refuse` values (B, T, D)."""
+    place = "got {value} at sequence {sequence}, step {step}, column {column}."
+    return f"y must hold {expected}, {place} {remedy}".rstrip()

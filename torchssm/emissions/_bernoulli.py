@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, distributions
 from torch.nn.functional import logsigmoid
 
-from torchssm._core import Batch, check_nonnegative, full_precision
-from torchssm.emissions._base import Emission, refuse
+from torchssm._core import Batch, check_nonnegative, full_precision, refuse
+from torchssm.emissions._base import Emission, y_must_hold
 from torchssm.emissions._parameters import Probability, column_sums
 from torchssm.parameters import Constrained, Statistics
 
@@ -34,7 +34,11 @@ class Bernoulli(Emission):
 
     def check(self, y: Tensor) -> Tensor:
         y = super().check(y)
-        return refuse(y, y > 1, "0 or 1, or -1 where missing", "Use Categorical for more symbols.")
+        return refuse(
+            y,
+            y > 1,
+            y_must_hold("0 or 1, or -1 where missing", "Use Categorical for more symbols."),
+        )
 
     def log_prob(self, batch: Batch) -> Tensor:
         logits = self._probs.raw.T

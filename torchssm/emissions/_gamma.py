@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, distributions
 
-from torchssm._core import Batch, check_above, has_weight, standardized, widen
-from torchssm.emissions._base import Emission, refuse
+from torchssm._core import Batch, check_above, has_weight, refuse, standardized, widen
+from torchssm.emissions._base import Emission, y_must_hold
 from torchssm.emissions._parameters import Bounded, column_sums, digamma_gap
 from torchssm.parameters import Constrained, Positive, Statistics
 
@@ -32,7 +32,7 @@ class Gamma(Emission):
         return _Gamma(self.concentration, self.concentration / self.mean, validate_args=False)
 
     def check(self, y: Tensor) -> Tensor:
-        return refuse(y, y <= 0, "positive values", "Mark a missing one with NaN.")
+        return refuse(y, y <= 0, y_must_hold("positive values", "Mark a missing one with NaN."))
 
     def log_prob(self, batch: Batch) -> Tensor:
         values, shape = widen(batch.y).where(batch.observed, 1.0), widen(self.concentration).T

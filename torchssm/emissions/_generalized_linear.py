@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor, distributions
 
-from torchssm._core import Batch, psd_solve, widen
-from torchssm._core import refuse as refuse_later
-from torchssm.emissions._base import of_states, refuse
+from torchssm._core import Batch, psd_solve, refuse, widen
+from torchssm.emissions._base import of_states, y_must_hold
 from torchssm.emissions._conditional import has_lags
 from torchssm.emissions._poisson import LogRateCounts
 from torchssm.emissions._predictor import LinearPredictor
@@ -84,7 +83,11 @@ class LogisticRegression(_GeneralizedLinear):
 
     def check(self, y: Tensor) -> Tensor:
         y = super().check(y)
-        return refuse(y, y > 1, "0 or 1, or -1 where missing", "For counts, use PoissonRegression.")
+        return refuse(
+            y,
+            y > 1,
+            y_must_hold("0 or 1, or -1 where missing", "For counts, use PoissonRegression."),
+        )
 
     def impute(self, batch: Batch, weights: Tensor) -> Tensor:
         return super().impute(batch, weights).round()
@@ -114,14 +117,11 @@ class PoissonRegression(_GeneralizedLinear):
     def sample(self, batch: Batch, states: Tensor) -> Tensor:
         rates = of_states(self._predictor(batch), states).exp()
         drawable = rates < _MAX_RATE
-        refuse_later(
-            ~drawable,
-            lambda sequence: (
-                f"Cannot draw a count at a rate of {rates[sequence].max().item():g}. Check the "
-                "inputs, and whether lag_weights make the model unstable."
-            ),
+        problem = (
+            "Cannot draw a count at a rate of {value}. Check the inputs, and whether lag_weights "
+            "make the model unstable."
         )
-        return torch.poisson(rates.where(drawable, 0.0))
+        return torch.poisson(refuse(rates, ~drawable, problem).where(drawable, 0.0))
 
     def _encode(self, y: Tensor) -> Tensor:
         return y.log1p()

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, distributions
 
-from torchssm._core import Batch, after, check_count, check_nonnegative, widen
-from torchssm.emissions._base import Emission, check_values, refuse
+from torchssm._core import Batch, check_count, check_nonnegative, refuse, widen
+from torchssm.emissions._base import Emission, y_must_hold
 from torchssm.emissions._parameters import column_sums
 from torchssm.emissions._poisson import without_zeros
 from torchssm.parameters import Constrained, Simplex, Statistics
@@ -46,12 +46,14 @@ class Multinomial(Emission):
         missing = y.isnan()
         if self.num_trials is None:
             partial = missing & ~missing.all(-1, keepdim=True)
-            return refuse(y, partial, "steps seen whole or not at all", "Or pass num_trials.")
+            return refuse(
+                y, partial, y_must_hold("steps seen whole or not at all", "Or pass num_trials.")
+            )
         totals = widen(y).nansum(-1, keepdim=True)
         short = (totals < self.num_trials) & ~missing.any(-1, keepdim=True)
         expected = f"steps whose total is num_trials={self.num_trials}"
         wrong = short | (totals > self.num_trials)
-        return after(check_values(totals, wrong, expected, "For any total, pass None."), y)
+        return refuse(y, wrong, y_must_hold(expected, "For any total, pass None."), totals)
 
     def log_prob(self, batch: Batch) -> Tensor:
         # The missing categories merge into one, which holds the trials left over.

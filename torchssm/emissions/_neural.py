@@ -18,14 +18,15 @@ from torchssm._core import (
     may_restart,
     one_hot,
     random_scope,
+    refuse,
     scatter_steps,
 )
 from torchssm.emissions._base import (
     Emission,
     check_symbols,
     of_states,
-    refuse,
     whole_steps,
+    y_must_hold,
 )
 from torchssm.emissions._categorical import Symbols
 from torchssm.emissions._heads import BernoulliHead, CategoricalHead, Head, NormalHead, PoissonHead
@@ -91,7 +92,7 @@ class Neural(Emission):
     def check(self, y: Tensor) -> Tensor:
         y = super().check(y)
         if self.distribution == "bernoulli":
-            y = refuse(y, y > 1, "0 or 1", "Use distribution='poisson' for counts.")
+            y = refuse(y, y > 1, y_must_hold("0 or 1", "Use distribution='poisson' for counts."))
         elif self.num_symbols is not None:
             y = check_symbols(y, self.num_symbols)
         return y

@@ -7,8 +7,8 @@ from numpy.polynomial.legendre import leggauss
 from torch import Tensor, distributions
 from torch.special import i0e, i1e
 
-from torchssm._core import Batch, check_above, has_weight, widen
-from torchssm.emissions._base import Emission, refuse
+from torchssm._core import Batch, check_above, has_weight, refuse, widen
+from torchssm.emissions._base import Emission, y_must_hold
 from torchssm.emissions._parameters import Bounded, column_sums
 from torchssm.parameters import Constrained, Real, Statistics
 
@@ -48,7 +48,9 @@ class VonMises(Emission):
 
     def check(self, y: Tensor) -> Tensor:
         remedy = "Convert degrees with torch.deg2rad, and wrap whole turns away."
-        return refuse(y, y.abs() > 2 * math.pi + 1e-3, "radians from -2 pi to 2 pi", remedy)
+        return refuse(
+            y, y.abs() > 2 * math.pi + 1e-3, y_must_hold("radians from -2 pi to 2 pi", remedy)
+        )
 
     def impute(self, batch: Batch, weights: Tensor) -> Tensor:
         length = _resultant(self.concentration)

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from torchssm._core import readable
+from torchssm._core import gradients_are_batched, is_jit_tracing, readable
 
 Gradients = Sequence[Tensor | None]
 Backward = Callable[[Sequence[Any], Sequence[Tensor], Gradients, Sequence[bool]], Gradients]
-_BATCHED_GRADIENTS: Any = torch._C._parse_dispatch_key("VmapMode")
 
 
 class Operator:
@@ -25,7 +24,7 @@ class Operator:
         self.differentiable: Callable[..., Any] = overload
 
     def __call__(self, *args: Any) -> Any:
-        if not readable(*args) or torch._C._is_tracing():
+        if not readable(*args) or is_jit_tracing():
             return self.overload(*args)
         if torch.is_grad_enabled() and any(getattr(arg, "requires_grad", False) for arg in args):
             return self.differentiable(*args)
@@ -57,13 +56,6 @@ def needs_gradient(operands: Iterable[Tensor]) -> bool:
 def as_array(tensor: Tensor) -> Any:
     """Return the contiguous NumPy array that a kernel takes, sharing memory where it can."""
     return tensor.contiguous().numpy(force=True)
-
-
-def _gradients_are_batched() -> bool:
-    """Tell whether the backward pass runs under `vmap` or `is_grads_batched=True`."""
-    return torch._C._are_functorch_transforms_active() or (
-        torch._C._dispatch_tls_is_dispatch_key_included(_BATCHED_GRADIENTS)
-    )
 
 
 def register_backward(
@@ -100,7 +92,7 @@ def register_backward(
             inputs[index] = option
         if all(grad is None for grad in grads):
             return (None,) * len(inputs)
-        if torch.is_grad_enabled() or _gradients_are_batched():
+        if torch.is_grad_enabled() or gradients_are_batched():
             return recompute(reference, inputs, grads, needed)
         return tuple(backward(inputs, saved[len(inputs) :], grads, needed))
 

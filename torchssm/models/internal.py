@@ -5,7 +5,6 @@ from torchssm.models._discrete.chain import clamped
 from torchssm.models._linear.base import read_out, with_offsets
 from torchssm.models._linear.diffuse import DiffusePass, opened, product, state_reach
 from torchssm.models._linear.statistics import all_moments, noise_gains, observation_mean
-from torchssm.models._nonlinear.law import lasting
 from torchssm.models._nonlinear.state_space import stepping
 from torchssm.models._protocol.forecast import Mixture, has_cdf
 from torchssm.models._protocol.hooks import Belief, Hooks, verb_scope
@@ -30,7 +29,6 @@ __all__ = [
     "check_steps",
     "clamped",
     "has_cdf",
-    "lasting",
     "noise_gains",
     "observation_mean",
     "observations",

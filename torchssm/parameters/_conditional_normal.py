@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, constraints
 
-from torchssm._core import as_tensor
+from torchssm._core import as_tensor, validates
 
 
 class ConditionalNormal(Distribution):
@@ -39,7 +39,7 @@ class ConditionalNormal(Distribution):
         return self.loc
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
-        return type(self)(self.loc, self.count.expand(batch_shape), self._validate_args)
+        return type(self)(self.loc, self.count.expand(batch_shape), validates(self))
 
     def given(self, factor: Tensor) -> MultivariateNormal:
         """Return the distribution under a covariance with this lower-triangular factor."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Chi2, Distribution, constraints
 
-from torchssm._core import log_determinant
+from torchssm._core import log_determinant, validates
 from torchssm.parameters._constrained import as_default_tensor
 
 
@@ -44,7 +44,7 @@ class InverseWishart(Distribution):
         return self.scale / excess.where(excess > 0, torch.nan)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
-        return type(self)(self.df.expand(batch_shape), self.scale, self._validate_args)
+        return type(self)(self.df.expand(batch_shape), self.scale, validates(self))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         # Bartlett's triangle T makes T T' a standard Wishart draw.

@@ -9,6 +9,12 @@ from typing import Any, NamedTuple, NoReturn, TypeVar, overload
 import torch
 from torch import Tensor, nn
 
+from torchssm._core import (
+    buffer_table,
+    module_table,
+    parameter_table,
+    reads_own_state,
+)
 from torchssm.parameters import Constrained, Part
 from torchssm.parameters.internal import is_library
 from torchssm.storage import _classes as classes
@@ -174,7 +180,7 @@ class _Reader:
         if present.keys() - keys.keys() or not isinstance(module, Part | Constrained):
             self._check_names(path, keys, present)
         # A module that reads its own state may size its buffers to suit.
-        resizes = type(module)._load_from_state_dict is not nn.Module._load_from_state_dict
+        resizes = reads_own_state(module)
         pairs = {}
         for name, key in keys.items():
             saved, old = self.tensors[key], present.get(name)
@@ -196,7 +202,7 @@ class _Reader:
         is_laid_out = id(module) in self.supplied and is_library(type(module))
         for name, value in options.items():
             if isinstance(value, _External):
-                if present.get(name) is None and name not in module._modules:
+                if present.get(name) is None and name not in module_table(module):
                     self._needs_instance(f"{path}.{name}", value.kind)
             elif isinstance(value, _MethodOf):
                 if not inspect.ismethod(present.get(name)):
@@ -218,9 +224,9 @@ class _Reader:
             vars(module).pop(name, None)
             if isinstance(target, nn.Parameter):
                 target.requires_grad_(name not in plan.frozen)
-                module._parameters[name] = target
+                parameter_table(module)[name] = target
             else:
-                module._buffers[name] = target
+                buffer_table(module)[name] = target
         for name, value in plan.options.items():
             if isinstance(value, _MethodOf):
                 method = getattr(module, name)

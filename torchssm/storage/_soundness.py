@@ -4,6 +4,9 @@ from typing import Any
 
 from torch import nn
 
+from torchssm._core import (
+    module_table,
+)
 from torchssm.parameters import Constrained, Part
 from torchssm.storage import _classes as classes
 from torchssm.storage import _names as names
@@ -58,6 +61,6 @@ def check_whole(path: str, node: Node, built: Part) -> None:
 def check_options(path: str, node: Node, module: nn.Module) -> None:
     """Refuse an option that neither the constructor sets nor the user added: none would read it."""
     if "arguments" in node:
-        known = {*names.options_of(module), *module._modules, *node.get("added", ())}
+        known = {*names.options_of(module), *module_table(module), *node.get("added", ())}
         if unknown := node["options"].keys() - known:
             raise ValueError(f"{path} has no option {min(unknown)!r}")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torchssm._core import Batch, Context, after, check_choice, check_count, refuse, value_check
+from torchssm._core import Batch, Context, check_choice, check_count, refuse
 from torchssm.parameters import Constrained
 from torchssm.transitions._dense import Dense
 from torchssm.transitions._drives import CustomDrive, Drive, LinearDrive, MLPDrive
@@ -113,18 +113,11 @@ class InputDriven(Dense):
             )
         if num_symbols is None:
             return batch
-        return batch.replace(y=after(_check_symbols(batch.y, num_symbols), batch.y))
-
-
-@value_check
-def _check_symbols(y: Tensor, num_symbols: int) -> None:
-    refuse(
-        y >= num_symbols,
-        lambda _: (
-            "InputDriven's num_symbols must cover the symbols in y, which reach "
-            f"{y.nan_to_num(0).max().item():g}; got {num_symbols}."
-        ),
-    )
+        problem = (
+            "InputDriven's num_symbols must cover the symbols in y, which reach {value}; "
+            f"got {num_symbols}."
+        )
+        return batch.replace(y=refuse(batch.y, batch.y >= num_symbols, problem))
 
 
 def _context(

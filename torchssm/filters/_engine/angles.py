@@ -8,9 +8,9 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from torchssm._core import lasting
 from torchssm.functional.internal import Components
 from torchssm.models import Law
-from torchssm.models.internal import lasting
 
 Angles = tuple[int, ...]
 

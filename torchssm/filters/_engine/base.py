@@ -5,7 +5,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, as_sequences, check_count, random_scope, require
+from torchssm._core import Batch, as_sequences, check_count, random_scope, refuse
 from torchssm.filters._engine.timeline import Timeline
 from torchssm.models import Law, Sample, SequenceModel, StateSpaceModel
 from torchssm.models.internal import Belief, Data, stepping
@@ -51,7 +51,7 @@ class StateSpaceEngine(SequenceModel):
     def impute_batch(self, batch: Batch) -> Tensor:
         guesses = self._expected_observations(batch)
         is_sound = guesses.isfinite() | batch.observed | ~batch.valid[..., None]
-        return require(guesses, is_sound, _NO_MEAN)
+        return refuse(guesses, ~is_sound, _NO_MEAN)
 
     def simulate_batch(self, batch: Batch) -> Sample:
         y, states = self._simulate_many(batch, 1)

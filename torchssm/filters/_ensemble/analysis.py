@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchssm._core import Message, identity_like, log_determinant, refuse
+from torchssm._core import identity_like, log_determinant, refuse
 
 # Scaled Newton steps take a ratio of singular values of 1e3 to 1 + 1e-16, and 1e8 to 1 + 1e-6.
 # Beyond that, the Cholesky factor does not exist in float64.
@@ -28,15 +28,15 @@ class Analysis:
         failure: what to say if rounding leaves no factor.
     """
 
-    def __init__(self, spread: Tensor, innovation: Tensor, failure: Message) -> None:
+    def __init__(self, spread: Tensor, innovation: Tensor, failure: str) -> None:
         count, size = spread.shape[-2:]
         self._unit = math.sqrt(count - 1)
         self._spread, self._innovation = spread / self._unit, innovation
         self._by_member = count < size
         short = self._spread if self._by_member else self._spread.mT
         self._gram = short @ short.mT + identity_like(short.mT)
-        self._factor, status = torch.linalg.cholesky_ex(self._gram)
-        refuse(status != 0, failure)
+        factor, status = torch.linalg.cholesky_ex(self._gram)
+        self._factor = refuse(factor, status != 0, failure)
         self._weights = self._weigh(innovation)
 
     def cost(self) -> Tensor:

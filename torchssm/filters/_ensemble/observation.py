@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._core import LOG_ROOT_TWO_PI, Message, refuse, widen
+from torchssm._core import LOG_ROOT_TWO_PI, refuse, widen
 from torchssm.filters._gaussian.steps import observed_block
 from torchssm.models import Law
 
@@ -18,7 +18,7 @@ class Whitened(NamedTuple):
     cost: Tensor  # (B,): the noise's normalising constant, as minus a log-density
 
 
-def whiten(emission: Law, y: Tensor, is_local: bool, failure: Message) -> Whitened:
+def whiten(emission: Law, y: Tensor, is_local: bool, failure: str) -> Whitened:
     """Compare y (B, 1, D) with the members' predictions, under their average noise."""
     seen = ~y.isnan()
     predicted, noise = _moments(emission)
@@ -35,11 +35,11 @@ def whiten(emission: Law, y: Tensor, is_local: bool, failure: Message) -> Whiten
         )
     else:
         factor, status = torch.linalg.cholesky_ex(observed_block(noise, seen[:, 0]))
-        refuse(status != 0, failure)
+        factor = refuse(factor, status != 0, failure)
         rows = torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT
         scale = factor.diagonal(dim1=-2, dim2=-1)
     cost = (scale.log() + LOG_ROOT_TWO_PI).where(seen[:, 0], 0.0).sum(1)
-    refuse(~(cost + rows.sum((1, 2))).isfinite(), failure)
+    cost = refuse(cost, ~(cost + rows.sum((1, 2))).isfinite(), failure)
     return Whitened(rows[:, None, :-1], rows[:, None, -1:], cost)
 
 

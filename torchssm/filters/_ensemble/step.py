@@ -1,13 +1,12 @@
 """The ensemble filter's pass over time."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, Message, refuse, widen
+from torchssm._core import Batch, refuse, widen
 from torchssm.filters._engine.timeline import Timeline
 from torchssm.filters._ensemble.analysis import Analysis, rotated
 from torchssm.filters._ensemble.localization import Neighbours
@@ -50,13 +49,13 @@ class Sweep:
         members, window = None if batch.state is None else batch.state.belief[0], None
         for t, (y, moment) in enumerate(self.timeline.between(0, batch.y.shape[1])):
             members = self._forecast(members, moment, valid[:, t])
-            refuse(~members.isfinite(), partial(_explain, _DIVERGED, t))
+            members = refuse(members, ~members.isfinite(), _explain(_DIVERGED, t))
             earlier: list[Tensor] = [] if window is None or not lag else [window[..., -lag:]]
             window = torch.cat([*earlier, members[..., None]], -1)
             emission = self.engine.model.emission_law(members, moment)
             is_local = self.engine.localization is not None
-            seen = whiten(emission, y, is_local, partial(_explain, _BAD_NOISE, t))
-            updated, cost = self._update(window, seen, partial(_explain, _TOO_SHARP, t))
+            seen = whiten(emission, y, is_local, _explain(_BAD_NOISE, t))
+            updated, cost = self._update(window, seen, _explain(_TOO_SHARP, t))
             window = updated.to(window).where(~y.isnan().all(-1)[..., None, None], window)
             members = window[..., -1]
             yield window, -(cost + seen.cost)
@@ -80,7 +79,7 @@ class Sweep:
         drawn = law.draw().to(y.device)
         return drawn if members is None else drawn.where(valid[:, None, None], members)
 
-    def _update(self, window: Tensor, seen: Whitened, failure: Message) -> tuple[Tensor, Tensor]:
+    def _update(self, window: Tensor, seen: Whitened, failure: str) -> tuple[Tensor, Tensor]:
         """Return the window given the observation, and the innovation's cost (B,)."""
         engine, window = self.engine, widen(window)
         mean = window.mean(1, keepdim=True)
@@ -92,12 +91,12 @@ class Sweep:
             anomalies = torch.cat([anomalies[..., :-1], engine.inflation * anomalies[..., -1:]], -1)
         return mean + shift + anomalies, cost
 
-    def _globally(self, anomalies: Tensor, seen: Whitened, failure: Message) -> tuple[Tensor, ...]:
+    def _globally(self, anomalies: Tensor, seen: Whitened, failure: str) -> tuple[Tensor, ...]:
         analysis = Analysis(seen.spread, seen.innovation, failure)
         moves = self._apply(analysis, anomalies.flatten(2)[:, None], self._noise(seen))
         return *(x[:, 0].unflatten(2, anomalies.shape[2:]) for x in moves), analysis.cost()[:, 0]
 
-    def _locally(self, anomalies: Tensor, seen: Whitened, failure: Message) -> tuple[Tensor, ...]:
+    def _locally(self, anomalies: Tensor, seen: Whitened, failure: str) -> tuple[Tensor, ...]:
         """Give each coordinate an analysis of its own, and score each value by its neighbours."""
         if self._tables is None:
             sizes = anomalies.shape[2], seen.spread.shape[3]
@@ -132,5 +131,5 @@ class Sweep:
         return analysis.shift(anomalies), analysis.perturbed(anomalies, noise)
 
 
-def _explain(problem: str, step: int, sequence: int) -> str:
-    return problem.format(where=f"at sequence {sequence}, step {step}")
+def _explain(problem: str, step: int) -> str:
+    return problem.format(where=f"at sequence {{sequence}}, step {step}")

@@ -14,7 +14,7 @@ from torchssm.filters._gaussian import steps
 from torchssm.filters._gaussian.checks import check_trace, naming_step
 from torchssm.filters._gaussian.moments import Conditional, Gaussian, Rule
 from torchssm.filters._gaussian.steps import Prediction, Trace
-from torchssm.functional.kalman import KalmanFiltered, KalmanSmoothed
+from torchssm.functional import KalmanFiltered, KalmanSmoothed
 from torchssm.models import Law, Moment, Sample, StateSpaceModel
 from torchssm.models.internal import Belief, stepping
 

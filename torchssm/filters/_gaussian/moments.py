@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._core import eliminate, identity_like, readable, symmetrize
+from torchssm._core import eliminate, identity_like, lasting, readable, symmetrize
 from torchssm.filters._engine.angles import Angles, wrap
 from torchssm.models import Law
-from torchssm.models.internal import lasting
 
 MOST_NODES = 100_000
 _ANGLE_STAGES = 4

@@ -78,14 +78,12 @@ def reweight(particles: Tensor, log_weights: Tensor, gains: Tensor, t: int) -> t
 
 
 def refuse_nan(is_wrong: Tensor, t: int, what: str) -> None:
-    refuse(
-        is_wrong,
-        lambda sequence: (
-            f"{what} is not a finite number in sequence {sequence} by step {t}. Check that the "
-            "model and the proposal give their distributions valid parameters, such as scales "
-            "above 0, and that the dynamics do not overflow."
-        ),
+    problem = (
+        f"{what} is not a finite number in sequence {{sequence}} by step {t}. Check that the "
+        "model and the proposal give their distributions valid parameters, such as scales "
+        "above 0, and that the dynamics do not overflow."
     )
+    refuse(is_wrong, is_wrong, problem)
 
 
 def _normalize_guarded(particles: Tensor, joint: Tensor, t: int) -> tuple[Cloud, Tensor]:

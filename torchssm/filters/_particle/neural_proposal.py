@@ -98,8 +98,10 @@ class NeuralProposal(Proposal):
                 "discrete one."
             )
         if not isinstance(base, Normal | MultivariateNormal):
+            spread = spread_of(prior)
             refuse(
-                ~spread_of(prior).isfinite(),
+                spread,
+                ~spread.isfinite(),
                 f"NeuralProposal needs a finite variance, but {prior.name} returns a {kind} "
                 "that has none. Use proposal=None.",
             )

@@ -107,8 +107,9 @@ def _affine_emission(
         allowed = _CURVATURE * noise[:, :1].norm(dim=-1)
         is_curved = error > rounding + allowed
         varies = (noise - noise[:, :1]).norm(dim=-1) > allowed
-        refuse(is_curved, _UNSUITED.format("the emission's mean is not affine in the state"))
-        refuse(varies, _UNSUITED.format("the emission's noise depends on the state"))
+    curved = _UNSUITED.format("the emission's mean is not affine in the state")
+    slopes = refuse(slopes, is_curved, curved)
+    noise = refuse(noise, varies, _UNSUITED.format("the emission's noise depends on the state"))
     return values[:, len(offsets) :], slopes, noise[:, :1]
 
 

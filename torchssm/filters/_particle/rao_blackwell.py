@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, State, after, check_choice, check_count, log_normalize
+from torchssm._core import Batch, State, check_choice, check_count, log_normalize
 from torchssm.filters._engine.base import check_carried
 from torchssm.filters._mixture.steps import take
 from torchssm.filters._particle.resampling import RESAMPLERS, multinomial
@@ -192,7 +192,7 @@ def _pick(candidates: Components, places: Tensor) -> Components:
 
 def _total(evidence: list[Tensor], batch: Batch) -> Tensor:
     terms = torch.stack(evidence, dim=1).where(batch.valid, 0.0)
-    total = after(check_steps(terms), terms).sum(1)
+    total = check_steps(terms).sum(1)
     return total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
 
 

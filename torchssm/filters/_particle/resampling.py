@@ -11,7 +11,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from torchssm._core import widest_dtype
+from torchssm._core import in_functorch, widest_dtype
 
 
 def multinomial(weights: Tensor, num_draws: int | None = None) -> Tensor:
@@ -96,7 +96,7 @@ def is_compiled(weights: Tensor) -> bool:
         weights.is_cpu
         and weights.dtype in (torch.float32, torch.float64)
         and not torch.compiler.is_compiling()
-        and not torch._C._are_functorch_transforms_active()
+        and not in_functorch()
     )
 
 

@@ -185,14 +185,12 @@ _KERNELS = {
 
 
 def _check_reachable(scores: Tensor, t: int, lengths: Tensor) -> None:
-    refuse(
-        ~scores.isfinite().all(1) & (t < lengths),
-        lambda sequence: (
-            f"Backward simulation needs a finite transition density, but in sequence {sequence} "
-            f"a particle of step {t} has none from the step before. "
-            'Give the dynamics noise in every coordinate, or use smoother="fixed_lag".'
-        ),
+    problem = (
+        "Backward simulation needs a finite transition density, but in sequence {sequence} "
+        f"a particle of step {t} has none from the step before. "
+        'Give the dynamics noise in every coordinate, or use smoother="fixed_lag".'
     )
+    refuse(scores, ~scores.isfinite().all(1) & (t < lengths), problem)
 
 
 def _take(particles: Tensor, picks: Tensor) -> Tensor:

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._core import log_determinant
+from torchssm._core import lasting, log_determinant
 from torchssm.filters._gaussian.moments import hermite_grid
 from torchssm.filters._tilted.mode import LogDensity, Mode
-from torchssm.models.internal import lasting
 
 _NEGLIGIBLE = 25.0  # nats below the peak
 _FAR = 5.0  # deviations, beyond which a likelihood may overflow or leave its domain

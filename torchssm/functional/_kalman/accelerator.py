@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._core import require, under_transform
+from torchssm._core import refuse, under_transform
 from torchssm.functional._kalman import cpu, reference, scan
 from torchssm.functional._kalman.operands import Operands
 
@@ -36,7 +36,7 @@ class _Scan:
         (*moments, total), exact = getattr(scan, kind)(operands)
         message = f"{_INEXACT} Use backend='auto'."
         try:
-            total = require(total, exact, message)
+            total = refuse(total, ~exact, message)
         except ValueError as error:
             return self._refused(kind, operands, error)
         return (*moments, total) if moments else total

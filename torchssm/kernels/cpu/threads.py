@@ -17,6 +17,8 @@ from typing import Any
 
 import torch
 
+from torchssm._core import NATIVE_LIBRARY
+
 # Arithmetic operations that repay the cost of waking one more thread.
 _WORK_PER_THREAD = 400_000
 _FORKED_WITHOUT_EXEC = 0x40
@@ -97,7 +99,7 @@ def _openmp(process: int) -> Any:
     if process != _IMPORTING_PROCESS or _is_forked():
         return None
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(NATIVE_LIBRARY).GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes = [_Callback, ctypes.py_object, ctypes.c_uint, ctypes.c_uint]

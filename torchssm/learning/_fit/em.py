@@ -8,7 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch
+from torchssm._core import (
+    Batch,
+    module_table,
+)
 from torchssm.learning._fit.gradient import LineSearch, trainable
 from torchssm.learning._fit.objective import finite_prior, finite_total
 from torchssm.learning._fit.shard import Shard, Terms
@@ -27,7 +30,7 @@ def em(model: SequenceModel, shard: Shard, tol: float, memory: dict[str, Any]) -
     iteration can lower it.
     """
     modules: list[Any] = list(model.modules())
-    uses = Counter(child for module in modules for child in module._modules.values())
+    uses = Counter(child for module in modules for child in module_table(module).values())
     constrained, parameters = constrained_in(model), trainable(model)
     while True:
         value, totals = _expect(model, shard, modules)

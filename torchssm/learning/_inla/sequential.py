@@ -5,9 +5,8 @@ from typing import Any, Final, Self
 
 import torch
 from torch import Generator, Tensor
-from torch.utils._pytree import tree_map
 
-from torchssm._core import Batch, check_count, check_coverage, widen, widest_dtype
+from torchssm._core import Batch, check_count, check_coverage, tree_map, widen, widest_dtype
 from torchssm.learning._inla.filters import (
     Filters,
     KalmanFilters,

@@ -9,6 +9,7 @@ from torch.distributions import Dirichlet, Distribution, Independent, InverseGam
 from torch.func import functional_call, jacrev
 from torch.nn.functional import logsigmoid
 
+from torchssm._core import stop_validating
 from torchssm.parameters import (
     ConditionalNormal,
     Constrained,
@@ -92,7 +93,7 @@ def log_density(parameter: Constrained, free: Tensor) -> Tensor:
 def unvalidated(prior: Distribution) -> Distribution:
     """Copy a prior so that it scores a value outside its support rather than raise."""
     prior = copy.copy(prior)
-    prior._validate_args = False
+    stop_validating(prior)
     for name, member in vars(prior).items():
         if isinstance(member, Distribution):
             vars(prior)[name] = unvalidated(member)

@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.func import vmap
-from torch.utils._pytree import tree_map
 
+from torchssm._core import (
+    buffer_table,
+    parameter_table,
+    tree_map,
+)
 from torchssm.emissions.internal import Bounded
 from torchssm.learning._priors.charts import free_entries, log_density, log_jacobian, unvalidated
 from torchssm.parameters import ConditionalNormal, Constrained, Covariance, Part
@@ -63,7 +67,7 @@ class Coordinates:
         swaps = list(self._swaps)
         for block in self.blocks:
             raw = block.anchor.scatter(0, block.places, vector[block.span].to(block.anchor))
-            swaps.append((block.parameter._parameters, "raw", raw.reshape(block.free.shape)))
+            swaps.append((parameter_table(block.parameter), "raw", raw.reshape(block.free.shape)))
         originals = [(owner, key, owner[key]) for owner, key, _ in swaps]
         try:
             for owner, key, value in swaps:
@@ -150,7 +154,7 @@ def _stand_ins(model: Part, blocks: list[Block]) -> Iterator[Swap]:
         yield vars(parameter), "prior", unvalidated(parameter.prior)
         # A clamp would make the value flat in its coordinate, and cut the prior short.
         if isinstance(parameter, Covariance):
-            yield parameter._buffers, "floor", torch.zeros_like(parameter.floor)
+            yield buffer_table(parameter), "floor", torch.zeros_like(parameter.floor)
         elif isinstance(parameter, Bounded):
-            yield parameter._buffers, "low", torch.zeros_like(parameter.low)
-            yield parameter._buffers, "high", torch.full_like(parameter.high, torch.inf)
+            yield buffer_table(parameter), "low", torch.zeros_like(parameter.low)
+            yield buffer_table(parameter), "high", torch.full_like(parameter.high, torch.inf)

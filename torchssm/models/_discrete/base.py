@@ -73,8 +73,7 @@ class DiscreteModel(SequenceModel):
                 step = batch.window(index, index + 1, state)
                 (y, states), belief = self._simulate_step(step)
                 problem = f"Simulation overflowed at step {index}: the model is unstable."
-                refuse(~y.isfinite(), problem)
-                draws.append((y, states))
+                draws.append((refuse(y, ~y.isfinite(), problem), states))
                 state = step.replace(y=y.nan_to_num(0.0, 0.0, 0.0)).final_state(belief, self.order)
         return Sample(*(torch.cat(field, dim=1) for field in zip(*draws, strict=True)))
 
@@ -107,8 +106,8 @@ class DiscreteModel(SequenceModel):
 
 def draw_states(probs: Tensor) -> Tensor:
     """Draw (B, 1) from probabilities (B, K)."""
-    refuse(probs.isnan(), "The state's probabilities are NaN. Check the model's parameters.")
-    return torch.multinomial(probs.nan_to_num(1.0), 1)
+    problem = "The state's probabilities are NaN. Check the model's parameters."
+    return torch.multinomial(refuse(probs, probs.isnan(), problem).nan_to_num(1.0), 1)
 
 
 def check_emission(emission: Emission) -> Emission:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, State, after, log_normalize, refuse, safe_log, value_check
+from torchssm._core import Batch, State, log_normalize, refuse, safe_log
 from torchssm.emissions import Emission
 from torchssm.functional.internal import HMM_BACKENDS
 from torchssm.models._discrete.base import DiscreteModel, check_emission, check_transitions
@@ -17,6 +17,11 @@ from torchssm.models._protocol.prepare import Data
 from torchssm.models._quick_step import hmm_step
 from torchssm.parameters.internal import all_fixed
 from torchssm.transitions import Dense, Transitions
+
+_NOT_FINITE = (
+    "log_emission and the transitions must be finite or -inf, got {value} in sequence {sequence} "
+    "at step 0. Check the model's parameters; if they diverged, lower the learning rate."
+)
 
 
 class HMM(DiscreteModel):
@@ -51,8 +56,9 @@ class HMM(DiscreteModel):
         if batch.y.shape[1] == 1:
             # Staying in log space lets a stream recover a state whose probability underflows.
             log_probs, log_likelihood = log_normalize(operands[0] + operands[2][:, 0])
-            checked = _check_step(log_likelihood)
-            log_probs, log_likelihood = after(checked, log_probs), after(checked, log_likelihood)
+            wrong = ~(log_likelihood < torch.inf)
+            log_probs = refuse(log_probs, wrong, _NOT_FINITE, log_likelihood)
+            log_likelihood = refuse(log_likelihood, wrong, _NOT_FINITE)
             return F.HMMFiltered(log_probs.exp()[:, None], log_likelihood), (log_probs,)
         probs, log_likelihood = F.hmm_filter(*operands, backend=self.backend)
         if withheld is not None:
@@ -122,15 +128,3 @@ class HMM(DiscreteModel):
 
     def _chain(self, batch: Batch) -> Chain:
         return build_chain(self.transitions, batch, self._log_emission(batch))
-
-
-@value_check
-def _check_step(log_likelihood: Tensor) -> None:
-    refuse(
-        ~(log_likelihood < torch.inf),
-        lambda sequence: (
-            "log_emission and the transitions must be finite or -inf, got "
-            f"{log_likelihood[sequence].item()} in sequence {sequence} at step 0. "
-            "Check the model's parameters; if they diverged, lower the learning rate."
-        ),
-    )

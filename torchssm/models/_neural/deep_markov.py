@@ -15,9 +15,10 @@ from torchssm._core import (
     check_count,
     check_nonnegative,
     may_restart,
+    refuse,
     standardized,
 )
-from torchssm.emissions.internal import Bits, check_whole_numbers, refuse
+from torchssm.emissions.internal import Bits, check_whole_numbers, y_must_hold
 from torchssm.models._nonlinear.state_space import StateSpaceModel
 from torchssm.parameters import Positive, Real
 
@@ -130,7 +131,11 @@ class DeepMarkovModel(StateSpaceModel):
 def check_bits(y: Tensor) -> Tensor:
     """Refuse what distribution="bernoulli" cannot score, and mark missing values with NaN."""
     y = check_whole_numbers(y)
-    return refuse(y, y > 1, "0 or 1, or -1 where missing", "Use distribution='normal' for others.")
+    return refuse(
+        y,
+        y > 1,
+        y_must_hold("0 or 1, or -1 where missing", "Use distribution='normal' for others."),
+    )
 
 
 def principal_loading(y: Tensor, state_dim: int) -> Tensor:

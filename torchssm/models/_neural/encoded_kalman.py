@@ -18,7 +18,7 @@ from torchssm._core import (
     is_frozen,
     may_restart,
     psd_cholesky,
-    require,
+    refuse,
     scatter_steps,
 )
 from torchssm.models._linear.base import continued
@@ -168,7 +168,7 @@ class EncodedKalman(SequenceModel):
             "The bound is NaN. Check that the decoder gives finite means and positive scales; "
             "if training has diverged, lower the learning rate or use float64."
         )
-        return posterior._replace(log_likelihood=require(bound, ~bound.isnan(), message))
+        return posterior._replace(log_likelihood=refuse(bound, bound.isnan(), message))
 
     def _evidence(self, batch: Batch) -> Evidence:
         """Encode the N steps at which anything is observed."""

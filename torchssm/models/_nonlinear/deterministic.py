@@ -33,7 +33,7 @@ class Deterministic(Distribution):
         return Deterministic(self.value.expand(batch_shape))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self.value.expand(self._extended_shape(sample_shape))
+        return self.value.expand((*sample_shape, *self.batch_shape))
 
     def log_prob(self, value: Tensor) -> NoReturn:
         raise NotImplementedError(

@@ -1,7 +1,6 @@
 """A user's distribution, read as one vector for each particle."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from typing import cast
 
@@ -20,7 +19,7 @@ from torch.distributions import (
     constraints,
 )
 
-from torchssm._core import LOG_ROOT_TWO_PI, cholesky, refuse
+from torchssm._core import LOG_ROOT_TWO_PI, cholesky, lasting, refuse
 from torchssm.functional.internal import merge
 
 _JOINT_NORMALS = (MultivariateNormal, LowRankMultivariateNormal)
@@ -148,7 +147,8 @@ class Law:
             return self._total(self._terms(y.where(seen, self._stand_in())).where(seen, 0.0))
         partial = seen.any(-1) & ~seen.all(-1)
         if not isinstance(self._base, _JOINT_NORMALS) or (y.is_cpu and not partial.any()):
-            refuse(
+            y = refuse(
+                y,
                 partial,
                 f"y has a step with only some coordinates missing, and {self.name} returns a "
                 f"{type(self._base).__name__}, which has no marginals. Mark the whole step as "
@@ -244,13 +244,6 @@ class Law:
         identity = torch.eye(self.size, dtype=y.dtype, device=y.device)
         block = cov.where(seen[..., None] & seen[..., None, :], identity)
         return (y - self.mean).where(seen, 0.0), cholesky(block, self.name)
-
-
-@contextmanager
-def lasting() -> Iterator[None]:
-    """Make tensors fit to cache, which inference mode and `torch.func` would tie to one call."""
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        yield
 
 
 @cache

@@ -7,7 +7,7 @@ from torch.nn.functional import logsigmoid, pad
 from torchssm import functional as F
 from torchssm._core import Batch, check_count, widen
 from torchssm.emissions.internal import Counts, check_whole_numbers
-from torchssm.functional.kalman import KalmanFiltered
+from torchssm.functional import KalmanFiltered
 from torchssm.models._nonlinear.latent_ar import Values
 from torchssm.models._protocol.hooks import Belief, Sample
 from torchssm.models._protocol.verbs import SequenceModel

@@ -10,7 +10,13 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.nn.utils import parametrize
 
-from torchssm._core import Batch, check_count, deferring
+from torchssm._core import (
+    Batch,
+    check_count,
+    deferring,
+    module_table,
+    validates,
+)
 from torchssm.models._nonlinear.law import Law
 from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.parameters import Part
@@ -153,10 +159,10 @@ def stepping(module: nn.Module) -> Iterator[None]:
         (vars(part), key[1:], parameter())
         for part in module.modules()
         if isinstance(part, Part)
-        for key in part._modules
+        for key in module_table(part)
         if (parameter := part._own(key[1:])) is not None and key[1:] not in vars(part)
     ]
-    validates = Distribution._validate_args
+    was_validating = validates(Distribution)
     Distribution.set_default_validate_args(False)
     for attributes, name, value in values:
         attributes[name] = value
@@ -164,7 +170,7 @@ def stepping(module: nn.Module) -> Iterator[None]:
         with parametrize.cached(), deferring():
             yield
     finally:
-        Distribution.set_default_validate_args(validates)
+        Distribution.set_default_validate_args(was_validating)
         for attributes, name, _ in values:
             attributes.pop(name, None)
 

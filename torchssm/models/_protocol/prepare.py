@@ -14,6 +14,7 @@ from torchssm._core import (
     as_tensor,
     broadcast_shape,
     check_lengths,
+    refuse,
     valid_steps,
     value_check,
     widest_dtype,
@@ -70,7 +71,7 @@ def inputs(name: str, value: Data | None, input_dim: int | None, batch: Batch) -
         )
     flat = aligned(name, given, lengths, batch).to(batch.y).where(batch.valid[..., None], 0.0)
     remedy = "Inputs cannot be missing; fill them in first."
-    return after(_refuse(~flat.isfinite(), name, "finite", remedy), flat)
+    return refuse(flat, ~flat.isfinite(), _must_be(name, "finite", remedy))
 
 
 def times(name: str, value: Data | None, batch: Batch) -> Tensor | None:
@@ -79,12 +80,12 @@ def times(name: str, value: Data | None, batch: Batch) -> Tensor | None:
         return None
     flat = per_step(name, value, batch).to(widest_dtype(batch.y.device))
     flat = flat.where(batch.valid, batch.last(flat)[:, None])
-    flat = after(
-        _refuse(~flat.isfinite(), name, "finite", "Drop the steps that have no time."), flat
+    flat = refuse(
+        flat, ~flat.isfinite(), _must_be(name, "finite", "Drop the steps that have no time.")
     )
     start = flat[:, 0] if batch.state is None or batch.state.time is None else batch.state.time
     backwards = flat.diff(dim=1, prepend=start[:, None]) < 0
-    return after(_refuse(backwards, name, "in increasing order", "Sort the steps by time."), flat)
+    return refuse(flat, backwards, _must_be(name, "in increasing order", "Sort the steps by time."))
 
 
 def per_step(name: str, value: Data, batch: Batch) -> Tensor:
@@ -104,7 +105,9 @@ def batch_shape(inputs: Data | None, times: Data | None) -> tuple[int, ...]:
 
 def check_labels(labels: Tensor, count: int) -> Tensor:
     """Return labels as integers, once each is known to be -1 or below `count`."""
-    return after(_check_labels(labels, count), labels).long()
+    wrong = (labels < -1) | (labels >= count) | (labels != labels.long())
+    expected = f"labels must be whole numbers from 0 to {count - 1}, or -1 where unknown"
+    return refuse(labels, wrong, expected + "; got {value}.").long()
 
 
 def step_labels(labels: Data, count: int, batch: Batch) -> Tensor:
@@ -191,25 +194,14 @@ def _check_precision(like: Tensor) -> None:
 
 
 @value_check
-def _check_labels(labels: Tensor, count: int) -> None:
-    wrong = (labels < -1) | (labels >= count) | (labels != labels.long())
-    if wrong.any():
-        raise ValueError(
-            f"labels must be whole numbers from 0 to {count - 1}, or -1 where unknown; "
-            f"got {labels[wrong][0].item():g}."
-        )
-
-
-@value_check
 def _check_finite(y: Tensor) -> None:
     if not math.isfinite(y.detach().nansum()):
-        _refuse(y.isinf(), "y", f"finite in {y.dtype}", "Mark a missing value with NaN.")
-
-
-@value_check
-def _refuse(wrong: Tensor, name: str, expected: str, remedy: str) -> None:
-    if wrong.any():
-        sequence, step = wrong.nonzero()[0, :2].tolist()
-        raise ValueError(
-            f"{name} must be {expected}, but is not at sequence {sequence}, step {step}. {remedy}"
+        refuse(
+            y, y.isinf(), _must_be("y", f"finite in {y.dtype}", "Mark a missing value with NaN.")
         )
+
+
+def _must_be(name: str, expected: str, remedy: str) -> str:
+    return (
+        f"{name} must be {expected}, but is not at sequence {{sequence}}, step {{step}}. {remedy}"
+    )

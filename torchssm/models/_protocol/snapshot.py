@@ -7,7 +7,12 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from torchssm._core import full_precision
+from torchssm._core import (
+    buffer_table,
+    full_precision,
+    module_table,
+    parameter_table,
+)
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _Value = TypeVar("_Value")
@@ -49,9 +54,9 @@ def snapshot(module: _Module, compute: Callable[[_Module], _Value]) -> _Value | 
 
 def _tensors(module: Any, found: list[Tensor | None]) -> list[Tensor | None]:
     """Several times faster than `parameters()` and `buffers()`."""
-    found += module._parameters.values()
-    found += module._buffers.values()
-    for child in module._modules.values():
+    found += parameter_table(module).values()
+    found += buffer_table(module).values()
+    for child in module_table(module).values():
         if child is not None:
             _tensors(child, found)
     return found

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, after, log_normalize, push, symmetrize, value_check
+from torchssm._core import Batch, log_normalize, push, refuse, symmetrize
 from torchssm.functional.internal import Components, either, merge
 from torchssm.models._protocol.hooks import Belief
 from torchssm.models._switching.smoother import correct_expectations
@@ -102,7 +102,7 @@ class GaussianSum:
             rankings.append(ranking)
             increments.append(increment)
         terms = torch.stack(increments, dim=1).where(batch.valid, 0.0)
-        return Sweep(beliefs, rankings, after(check_steps(terms), terms).sum(1))
+        return Sweep(beliefs, rankings, check_steps(terms).sum(1))
 
 
 class InteractingModels(GaussianSum):
@@ -153,16 +153,14 @@ def update(prior: Components, reading: Reading) -> Components:
     )
 
 
-@value_check
-def check_steps(increments: Tensor) -> None:
+def check_steps(increments: Tensor) -> Tensor:
     """Refuse log-likelihoods (B, T) of single steps that are NaN or +inf."""
-    if (wrong := ~(increments < torch.inf)).any():
-        sequence, step = wrong.nonzero()[0].tolist()
-        raise ValueError(
-            f"The observation at step {step} of sequence {sequence} has no density: its predicted "
-            "covariance is not finite and positive definite in every regime. Give observation_cov "
-            "positive variances, check that the dynamics do not overflow, or use float64."
-        )
+    problem = (
+        "The observation at step {step} of sequence {sequence} has no density: its predicted "
+        "covariance is not finite and positive definite in every regime. Give observation_cov "
+        "positive variances, check that the dynamics do not overflow, or use float64."
+    )
+    return refuse(increments, ~(increments < torch.inf), problem)
 
 
 def _merge_lightest(candidates: Components, count: int) -> tuple[Components, Tensor]:

@@ -1,0 +1,69 @@
+"""Every use of a name that torch keeps private, so that a new torch has one file to break."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+from torch.distributions import Distribution
+from torch.utils._pytree import tree_map as tree_map
+
+_BATCHED_GRADIENTS: Any = torch._C._parse_dispatch_key("VmapMode")
+
+NATIVE_LIBRARY = torch._C.__file__
+in_functorch = torch._C._are_functorch_transforms_active
+is_jit_tracing = torch._C._is_tracing
+num_dispatch_modes = torch._C._len_torch_dispatch_stack
+
+
+def under_transform() -> bool:
+    """Tell whether `torch.func` or forward-mode differentiation is active.
+
+    Callers must then use plain torch: a custom operator's forward-mode derivative is silently 0.
+    """
+    return in_functorch() or forward_ad._current_level >= 0
+
+
+def gradients_are_batched() -> bool:
+    """Tell whether the backward pass runs under `vmap` or `is_grads_batched=True`."""
+    return in_functorch() or torch._C._dispatch_tls_is_dispatch_key_included(_BATCHED_GRADIENTS)
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """Make tensors fit to cache, which inference mode and `torch.func` would tie to one call."""
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        yield
+
+
+def module_table(module: nn.Module) -> dict[str, Any]:
+    """Return the live table of submodules, with those that repeat or are None."""
+    return module._modules
+
+
+def parameter_table(module: nn.Module) -> dict[str, Any]:
+    """Return the live table of a module's own parameters. It takes any tensor."""
+    return module._parameters
+
+
+def buffer_table(module: nn.Module) -> dict[str, Tensor | None]:
+    return module._buffers
+
+
+def unsaved_buffers(module: nn.Module) -> set[str]:
+    return module._non_persistent_buffers_set
+
+
+def reads_own_state(module: nn.Module) -> bool:
+    """Tell whether a module's class has its own way to take a `state_dict`."""
+    return type(module)._load_from_state_dict is not nn.Module._load_from_state_dict
+
+
+def validates(distribution: Distribution | type[Distribution]) -> bool:
+    return distribution._validate_args
+
+
+def stop_validating(distribution: Distribution) -> None:
+    distribution._validate_args = False
