@@ -15,7 +15,7 @@ class State:
     Batch axes are flattened into one, B. Pass it back to the model that made it.
 
     Attributes:
-        belief: Each (B, ...): the filtered distribution, in the model's own form.
+        belief: Each (B, ...): the filtered distribution, as a named tuple of the model's own.
         past: (B, order, D): the latest observations, oldest first.
         time: (B,): the time of the latest step.
         owner: The kind of model that made it.
@@ -29,7 +29,8 @@ class State:
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
         """Apply a function to every tensor."""
         time = None if self.time is None else function(self.time)
-        return State(tuple(map(function, self.belief)), function(self.past), time, self.owner)
+        make = getattr(self.belief, "_make", tuple)
+        return State(make(map(function, self.belief)), function(self.past), time, self.owner)
 
     def detach(self) -> "State":
         """Cut the state from the graph, so that gradients stop here."""

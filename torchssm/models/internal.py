@@ -5,7 +5,7 @@ from torchssm.models._discrete.chain import clamped
 from torchssm.models._linear.base import read_out, with_offsets
 from torchssm.models._linear.diffuse import DiffusePass, opened, product, state_reach
 from torchssm.models._linear.statistics import all_moments, noise_gains, observation_mean
-from torchssm.models._nonlinear.state_space import stepping
+from torchssm.models._nonlinear.state_space import captured_tensors, stepping
 from torchssm.models._protocol.forecast import Mixture, has_cdf
 from torchssm.models._protocol.hooks import Belief, Hooks, verb_scope
 from torchssm.models._protocol.prepare import Data, check_resolution, observations
@@ -25,6 +25,7 @@ __all__ = [
     "SwitchingLinearModel",
     "SwitchingSystem",
     "all_moments",
+    "captured_tensors",
     "check_resolution",
     "check_steps",
     "clamped",

@@ -60,7 +60,7 @@ class ParticleFilter(StateSpaceEngine):
         checkpoint: keep the graph of only so many steps, and recompute the rest in backward.
     """
 
-    is_stochastic = True
+    is_stochastic = is_unbiased = True
 
     def __init__(
         self,

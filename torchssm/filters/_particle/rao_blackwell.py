@@ -46,7 +46,7 @@ class RaoBlackwellizedFilter(SequenceModel):
         resampler: "systematic", "stratified", "residual" or "multinomial".
     """
 
-    is_stochastic = True
+    is_stochastic = is_unbiased = True
 
     def __init__(
         self,

@@ -131,13 +131,7 @@ class StateSpaceModel(Part):
         return Law(piece(*states, **keywords), shape, moment.dt.dtype, name)
 
     def _captured(self) -> Iterator[Tensor]:
-        """Yield the real tensors that plain functions name, directly or as a module's."""
-        for piece in (getattr(self, name) for name in _PIECES):
-            if inspect.isfunction(piece):
-                names = inspect.getclosurevars(piece)
-                for item in (*names.nonlocals.values(), *names.globals.values()):
-                    found = item.parameters() if isinstance(item, nn.Module) else [item]
-                    yield from (x for x in found if torch.is_tensor(x) and x.is_floating_point())
+        return captured_tensors(self)
 
     def _needs_engine(self, action: str) -> str:
         return (
@@ -146,6 +140,16 @@ class StateSpaceModel(Part):
             "ExtendedKalmanFilter(model), UnscentedKalmanFilter(model), "
             "EnsembleKalmanFilter(model) or another from torchssm.filters."
         )
+
+
+def captured_tensors(model: StateSpaceModel) -> Iterator[Tensor]:
+    """Yield the real tensors that plain functions name, directly or as a module's."""
+    for piece in (getattr(model, name) for name in _PIECES):
+        if inspect.isfunction(piece):
+            names = inspect.getclosurevars(piece)
+            for item in (*names.nonlocals.values(), *names.globals.values()):
+                found = item.parameters() if isinstance(item, nn.Module) else [item]
+                yield from (x for x in found if torch.is_tensor(x) and x.is_floating_point())
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple, NoReturn
 
@@ -81,6 +82,7 @@ class Hooks(Part):
     order = 0  # earlier observations that a step reads
     is_discrete = False  # whether samples are integers
     is_stochastic = False  # whether the likelihood is a random estimate
+    is_unbiased = False  # whether that estimate's mean is the likelihood, as a particle filter's is
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -192,6 +194,11 @@ class Hooks(Part):
             times=prepare.times(f"{prefix}times", times, batch),
         )
         return self.check_batch(batch)
+
+    def advance_batch(self, batch: Batch) -> tuple[Any, State]:
+        """Return the filtered record, and the state from which to carry on."""
+        filtered, belief = self.filter_batch(batch)
+        return filtered, replace(batch.final_state(belief, self.order), owner=type(self).__name__)
 
     def sample_batch(self, batch: Batch, num_samples: int | None) -> Sample:
         """Simulate, with the caller's batch axes and the dtype of the model's observations."""

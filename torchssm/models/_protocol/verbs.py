@@ -1,12 +1,11 @@
 """The verbs that every model answers."""
 
-from dataclasses import replace
 from typing import Any, Self, cast
 
 import torch
 from torch import Generator, Tensor
 
-from torchssm._core import Batch, State, check_count, readable
+from torchssm._core import State, check_count, readable
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.forecast import Forecast
 from torchssm.models._protocol.hooks import Hooks, Sample, verb_scope
@@ -284,7 +283,3 @@ class SequenceModel(Hooks):
             paths = self.sample_posterior_batch(batch, count)
         paths = torch.reshape(paths, (count, *batch.shape, *paths.shape[2:]))
         return paths[0] if num_samples is None else paths
-
-    def advance_batch(self, batch: Batch) -> tuple[Any, State]:
-        filtered, belief = self.filter_batch(batch)
-        return filtered, replace(batch.final_state(belief, self.order), owner=type(self).__name__)
