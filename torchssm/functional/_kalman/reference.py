@@ -29,7 +29,7 @@ from torchssm.functional._layout import per_step
 _REFINEMENTS = 4
 
 
-class _Map(NamedTuple):
+class LinearStep(NamedTuple):
     """One step of `matrix @ x + offset + noise`."""
 
     matrix: Tensor
@@ -37,7 +37,7 @@ class _Map(NamedTuple):
     offset: Tensor
 
 
-class _Belief(NamedTuple):
+class Belief(NamedTuple):
     mean: Tensor
     cov: Tensor
     # The rounding error in `cov`, in units of eps. Without it, what is left of a variance after an
@@ -48,7 +48,7 @@ class _Belief(NamedTuple):
 class _Step(NamedTuple):
     """What the filter leaves for the smoother."""
 
-    filtered: _Belief
+    filtered: Belief
     log_density: Tensor
     kept: Tensor  # False for the coordinates that were skipped
     score: Tensor  # the gradient of `log_density` in the predicted mean
@@ -57,17 +57,21 @@ class _Step(NamedTuple):
 
 
 def log_likelihood(operands: Operands, audit: bool = True) -> Tensor:
-    return _total(_forward(operands, _transitions(operands)), operands, audit)
+    return total_log_density(_forward(operands, transition_steps(operands)), operands, audit)
 
 
 def filter(operands: Operands, audit: bool = True) -> tuple[Tensor, Tensor, Tensor]:
-    steps = _forward(operands, _transitions(operands))
+    steps = _forward(operands, transition_steps(operands))
     means, covs = [step.filtered.mean for step in steps], [step.filtered.cov for step in steps]
-    return _collect(means, operands), _collect(covs, operands), _total(steps, operands, audit)
+    return (
+        collect(means, operands),
+        collect(covs, operands),
+        total_log_density(steps, operands, audit),
+    )
 
 
 def smooth(operands: Operands, audit: bool = True) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    transitions = _transitions(operands)
+    transitions = transition_steps(operands)
     steps = _forward(operands, transitions)
     last = steps[-1]
     means, covs, crosses = [last.filtered.mean], [last.filtered.cov], [last.filtered.cov]
@@ -75,49 +79,49 @@ def smooth(operands: Operands, audit: bool = True) -> tuple[Tensor, Tensor, Tens
     for index in reversed(range(len(transitions))):
         step, transition = steps[index], transitions[index]
         means.append(step.filtered.mean + apply(step.filtered.cov @ transition.matrix.mT, score))
-        gain = _smoothing_gain(step.filtered.cov, transition, information)
-        cov, cross = _smooth_cov(step.filtered.cov, transition, information, gain, covs[-1])
+        gain = smoothing_gain(step.filtered.cov, transition, information)
+        cov, cross = smooth_cov(step.filtered.cov, transition, information, gain, covs[-1])
         covs.append(cov)
         crosses.append(cross)
         back = (transition.matrix @ step.retained).mT
         score = step.score + apply(back, score)
         information = step.information + push(back, information)
-    mean, cov, cross_cov = (_collect(values[::-1], operands) for values in (means, covs, crosses))
+    mean, cov, cross_cov = (collect(values[::-1], operands) for values in (means, covs, crosses))
     # The last cross-covariance only held a place, so that T=1 has something to stack.
-    return mean, cov, cross_cov[:, :-1], _total(steps, operands, audit)
+    return mean, cov, cross_cov[:, :-1], total_log_density(steps, operands, audit)
 
 
-def _forward(operands: Operands, transitions: list[_Map]) -> list[_Step]:
+def _forward(operands: Operands, transitions: list[LinearStep]) -> list[_Step]:
     y = operands.y
     present = valid_steps(operands.lengths, y.shape[1])[..., None] & ~y.isnan()
-    sensors = _maps(
+    sensors = linear_steps(
         operands.observation, operands.observation_cov, operands.observation_offset, y.shape[1]
     )
     cov = symmetrize(widen(operands.initial_cov)).expand(y.shape[0], -1, -1)
-    belief = _Belief(widen(operands.initial_mean), cov, torch.zeros_like(cov))
+    belief = Belief(widen(operands.initial_mean), cov, torch.zeros_like(cov))
     steps: list[_Step] = []
     for index, value in enumerate(widen(y.where(present, 0.0)).unbind(1)):
         if index:
             belief = _predict(steps[-1].filtered, transitions[index - 1])
-        sensor = _restrict(sensors[index], present[:, index])
+        sensor = restrict(sensors[index], present[:, index])
         steps.append(_update(belief, sensor, value, torch.finfo(y.dtype).eps))
     return steps
 
 
-def _predict(belief: _Belief, transition: _Map) -> _Belief:
+def _predict(belief: Belief, transition: LinearStep) -> Belief:
     matrix, noise_cov, offset = transition
-    return _Belief(
+    return Belief(
         apply(matrix, belief.mean) + offset,
         symmetrize(push(matrix, belief.cov) + noise_cov),
-        _push_rounding(matrix, belief),
+        push_rounding(matrix, belief),
     )
 
 
-def _update(belief: _Belief, sensor: _Map, y: Tensor, data_eps: float) -> _Step:
+def _update(belief: Belief, sensor: LinearStep, y: Tensor, data_eps: float) -> _Step:
     matrix, noise_cov, offset = sensor
     eps = torch.finfo(y.dtype).eps
     rounding = 4 * (
-        eps**0.5 * deviations(_push_rounding(matrix, belief))
+        eps**0.5 * deviations(push_rounding(matrix, belief))
         + (data_eps / 4) ** 0.5 * deviations(noise_cov)
     )
     factor = eliminate(push(matrix, belief.cov) + noise_cov, rounding)
@@ -137,16 +141,16 @@ def _update(belief: _Belief, sensor: _Map, y: Tensor, data_eps: float) -> _Step:
     retained = torch.eye(gain.shape[-2], dtype=y.dtype, device=y.device) - gain @ design
     # The gain's own error enters the Joseph form only at second order.
     gain_error = torch.diag_embed(eps**0.5 * deviations(belief.cov).square())
-    filtered = _Belief(
+    filtered = Belief(
         belief.mean + apply(gain, surprise),
         symmetrize(push(retained, belief.cov) + push(gain @ factor.inverse, noise_cov)),
-        _push_rounding(retained, belief) + gain_error,
+        push_rounding(retained, belief) + gain_error,
     )
     score = apply(weighted, surprise)
     return _Step(filtered, log_density, factor.kept, score, weighted @ design, retained)
 
 
-def _smoothing_gain(filtered: Tensor, transition: _Map, information: Tensor) -> Tensor:
+def smoothing_gain(filtered: Tensor, transition: LinearStep, information: Tensor) -> Tensor:
     """Regress a state on the next, in the directions that later steps reveal, with no inverse.
 
     The information about a vague direction has few correct digits. Each refinement adds as many.
@@ -163,8 +167,8 @@ def _smoothing_gain(filtered: Tensor, transition: _Map, information: Tensor) -> 
     return gain.view_as(filtered)
 
 
-def _smooth_cov(
-    filtered: Tensor, transition: _Map, information: Tensor, gain: Tensor, next_cov: Tensor
+def smooth_cov(
+    filtered: Tensor, transition: LinearStep, information: Tensor, gain: Tensor, next_cov: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return a state's smoothed covariance, and its cross-covariance with the next state.
 
@@ -182,38 +186,44 @@ def _smooth_cov(
     return symmetrize(cov), gain @ next_cov + link
 
 
-def _push_rounding(matrix: Tensor, belief: _Belief) -> Tensor:
+def push_rounding(matrix: Tensor, belief: Belief) -> Tensor:
     """Carry the rounding error through `push`, and add that of the product itself."""
     matrix = matrix.detach()
     fresh = apply(matrix.abs(), deviations(belief.cov)).square()
     return push(matrix, belief.rounding) + torch.diag_embed(fresh)
 
 
-def _restrict(sensor: _Map, present: Tensor) -> _Map:
+def restrict(sensor: LinearStep, present: Tensor) -> LinearStep:
     """Make missing coordinates a certain 0, which the update skips."""
     pairs = present[:, :, None] & present[:, None, :]
-    return _Map(keep(present, sensor.matrix), keep(pairs, sensor.cov), keep(present, sensor.offset))
+    return LinearStep(
+        keep(present, sensor.matrix), keep(pairs, sensor.cov), keep(present, sensor.offset)
+    )
 
 
-def _transitions(operands: Operands) -> list[_Map]:
+def transition_steps(operands: Operands) -> list[LinearStep]:
     """Return the T-1 transitions. They are 0 past a length, so that nothing overflows there."""
     count = operands.y.shape[1] - 1
-    maps = _maps(operands.transition, operands.transition_cov, operands.transition_offset, count)
+    maps = linear_steps(
+        operands.transition, operands.transition_cov, operands.transition_offset, count
+    )
     taken = valid_steps(operands.lengths - 1, count)
-    return [_Map(*(keep(taken[:, t], part) for part in parts)) for t, parts in enumerate(maps)]
+    return [
+        LinearStep(*(keep(taken[:, t], part) for part in parts)) for t, parts in enumerate(maps)
+    ]
 
 
-def _maps(matrix: Tensor, cov: Tensor, offset: Tensor, count: int) -> list[_Map]:
+def linear_steps(matrix: Tensor, cov: Tensor, offset: Tensor, count: int) -> list[LinearStep]:
     parts = widen(matrix), symmetrize(widen(cov)), widen(offset)
-    return list(map(_Map, *(per_step(part, count) for part in parts)))
+    return list(map(LinearStep, *(per_step(part, count) for part in parts)))
 
 
-def _collect(values: list[Tensor], operands: Operands) -> Tensor:
+def collect(values: list[Tensor], operands: Operands) -> Tensor:
     valid = valid_steps(operands.lengths, len(values))
     return keep(valid, torch.stack(values, 1)).to(operands.y.dtype)
 
 
-def _total(steps: Sequence[Any], operands: Operands, audit: bool = True) -> Tensor:
+def total_log_density(steps: Sequence[Any], operands: Operands, audit: bool = True) -> Tensor:
     """Sum the steps' `log_density`. With `audit`, a mistake in their `kept` gives +inf."""
     total = torch.stack([step.log_density for step in steps], 1).sum(1)
     total = keep(~total.isneginf(), total, -torch.inf)

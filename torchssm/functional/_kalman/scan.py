@@ -10,7 +10,7 @@ from torch import Tensor
 from torchssm._core import keep, push, symmetrize, valid_steps
 from torchssm.functional._kalman import scan_filter
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._kalman.reference import _Map, _smooth_cov, _smoothing_gain
+from torchssm.functional._kalman.reference import LinearStep, smooth_cov, smoothing_gain
 from torchssm.functional._scan import Parts, at, in_chunks, join, scan_back
 
 
@@ -41,13 +41,13 @@ def smooth(operands: Operands) -> tuple[Parts, Tensor]:
 
 def _smooth_chunk(carry: Parts, chunk: Parts) -> tuple[Parts, Parts]:
     """Run the two linear recursions of the sequential smoother, each as a scan."""
-    move = _Map(*scan_filter.transitions(*chunk[:4]))
+    move = LinearStep(*scan_filter.transitions(*chunk[:4]))
     mean, cov, own_score, own_information, retained = chunk[4:]
     elements = (move.matrix @ retained).mT, own_information, own_score
     information, score = scan_back((carry[1], carry[0]), elements, _combine, _advance)
-    ahead, gain = cov @ move.matrix.mT, _smoothing_gain(cov, move, information[:, 1:])
+    ahead, gain = cov @ move.matrix.mT, smoothing_gain(cov, move, information[:, 1:])
     # The smoothed covariance is affine in the next one: this is its constant, and `gain` its slope.
-    constant, link = _smooth_cov(cov, move, information[:, 1:], gain, torch.zeros_like(cov))
+    constant, link = smooth_cov(cov, move, information[:, 1:], gain, torch.zeros_like(cov))
     smoothed = symmetrize(scan_back(carry[2:], (gain, constant), _combine, _advance)[0])
     outputs = mean + ahead @ score[:, 1:], smoothed[:, :-1], gain @ smoothed[:, 1:] + link
     return at((score, information, smoothed), slice(1)), outputs

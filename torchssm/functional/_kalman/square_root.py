@@ -31,7 +31,7 @@ from torchssm._core import (
 from torchssm.functional._kalman import reference
 from torchssm.functional._kalman.first_order import Exact, first_order
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._kalman.reference import _Belief, _Map, _total
+from torchssm.functional._kalman.reference import Belief, LinearStep, total_log_density
 from torchssm.functional._layout import per_step
 
 
@@ -48,7 +48,7 @@ class _Projection(NamedTuple):
 class _Step(NamedTuple):
     """The filter after one step. Given the data so far, u is `shift + rest @ e`."""
 
-    filtered: _Belief
+    filtered: Belief
     log_density: Tensor
     kept: Tensor
     factor: Tensor
@@ -65,7 +65,7 @@ class _Move(NamedTuple):
 
 
 def log_likelihood(operands: Operands) -> Tensor:
-    total = _total(_forward(operands)[0], operands)
+    total = total_log_density(_forward(operands)[0], operands)
     return _completed(
         [total], operands, lambda given: [reference.log_likelihood(given, audit=False)]
     )[0]
@@ -74,16 +74,18 @@ def log_likelihood(operands: Operands) -> Tensor:
 def filter(operands: Operands) -> tuple[Tensor, Tensor, Tensor]:
     steps, _ = _forward(operands)
     means, covs = [step.filtered.mean for step in steps], [step.filtered.cov for step in steps]
-    moments = [reference._collect(values, operands) for values in (means, covs)]
+    moments = [reference.collect(values, operands) for values in (means, covs)]
     return _completed(
-        [*moments, _total(steps, operands)], operands, partial(reference.filter, audit=False)
+        [*moments, total_log_density(steps, operands)],
+        operands,
+        partial(reference.filter, audit=False),
     )
 
 
 def smooth(operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     steps, moves = _forward(operands)
-    mean, cov, cross_cov = (reference._collect(x, operands) for x in _backward(steps, moves))
-    results = [mean, cov, cross_cov[:, :-1], _total(steps, operands)]
+    mean, cov, cross_cov = (reference.collect(x, operands) for x in _backward(steps, moves))
+    results = [mean, cov, cross_cov[:, :-1], total_log_density(steps, operands)]
     *moments, total = _completed(results, operands, partial(reference.smooth, audit=False))
     singular = torch.zeros_like(operands.lengths, dtype=torch.bool)
     for index, move in enumerate(moves):
@@ -98,14 +100,14 @@ def smooth(operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 def _forward(operands: Operands) -> tuple[list[_Step], list[_Move]]:
     y, count = operands.y, operands.y.shape[1]
     valid = valid_steps(operands.lengths, count)
-    present, transitions = valid[..., None] & ~y.isnan(), reference._transitions(operands)
-    sensors = reference._maps(
+    present, transitions = valid[..., None] & ~y.isnan(), reference.transition_steps(operands)
+    sensors = reference.linear_steps(
         operands.observation, operands.observation_cov, operands.observation_offset, count
     )
     kicks = per_step(_factor(operands.transition_cov), count - 1)
     errors = per_step(_factor(operands.observation_cov), count)
     factor = _factor(operands.initial_cov).expand(len(y), -1, -1)
-    belief = _Belief(widen(operands.initial_mean), _gram(factor), torch.zeros_like(factor))
+    belief = Belief(widen(operands.initial_mean), _gram(factor), torch.zeros_like(factor))
     steps: list[_Step] = []
     moves = []
     for t, value in enumerate(widen(y.where(present, 0.0)).unbind(1)):
@@ -113,19 +115,19 @@ def _forward(operands: Operands) -> tuple[list[_Step], list[_Move]]:
             kick = keep(valid[:, t], kicks[t - 1])
             belief, factor, move = _predict(steps[-1], transitions[t - 1], kick)
             moves.append(move)
-        sensor, error = reference._restrict(sensors[t], present[:, t]), errors[t]
+        sensor, error = reference.restrict(sensors[t], present[:, t]), errors[t]
         steps.append(_update(belief, factor, sensor, keep(present[:, t], error), value, y.dtype))
     return steps, moves
 
 
-def _predict(step: _Step, transition: _Map, kick: Tensor) -> tuple[_Belief, Tensor, _Move]:
+def _predict(step: _Step, transition: LinearStep, kick: Tensor) -> tuple[Belief, Tensor, _Move]:
     spread = torch.cat([transition.matrix @ step.factor @ step.rest, kick], -1)
     rotation, upper = torch.linalg.qr(spread.detach().mT, mode="complete")
     factor = spread @ rotation[..., : kick.shape[-1]]
-    belief = _Belief(
+    belief = Belief(
         apply(transition.matrix, step.filtered.mean) + transition.offset,
         _gram(factor.detach()),
-        reference._push_rounding(transition.matrix, step.filtered),
+        reference.push_rounding(transition.matrix, step.filtered),
     )
     share, scales = torch.finfo(factor.dtype).eps ** 0.75, deviations(belief.cov)
     dependent = upper.diagonal(dim1=-2, dim2=-1).abs() <= share * scales
@@ -134,11 +136,11 @@ def _predict(step: _Step, transition: _Map, kick: Tensor) -> tuple[_Belief, Tens
 
 
 def _update(
-    belief: _Belief, factor: Tensor, sensor: _Map, error: Tensor, y: Tensor, dtype: torch.dtype
+    belief: Belief, factor: Tensor, sensor: LinearStep, error: Tensor, y: Tensor, dtype: torch.dtype
 ) -> _Step:
     matrix, noise_cov, offset = sensor
     eps, data_eps = torch.finfo(y.dtype).eps, torch.finfo(dtype).eps
-    rounding = 16 * eps * deviations(reference._push_rounding(matrix, belief))
+    rounding = 16 * eps * deviations(reference.push_rounding(matrix, belief))
     rounding = rounding + data_eps**0.5 * deviations(noise_cov)
     split = _project(torch.cat([error, matrix @ factor], -1), rounding)
     surprise = apply(split.inverse, y - apply(matrix, belief.mean) - offset)
@@ -152,11 +154,11 @@ def _update(
         gain = factor @ split.loading @ (split.inverse / split.scales[..., None])
         gain_error = _gram(gain * apply(matrix.abs(), deviations(belief.cov))[:, None])
         carried = (
-            reference._push_rounding(identity_like(factor) - gain @ matrix, belief) + gain_error
+            reference.push_rounding(identity_like(factor) - gain @ matrix, belief) + gain_error
         )
 
     shift = apply(split.loading, white)
-    filtered = _Belief(belief.mean + apply(factor, shift), _gram(factor @ split.rest), carried)
+    filtered = Belief(belief.mean + apply(factor, shift), _gram(factor @ split.rest), carried)
     log_density = -0.5 * terms.where(split.kept, without_density).sum(-1)
     return _Step(filtered, log_density, split.kept, factor, shift, split.rest)
 
