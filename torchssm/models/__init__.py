@@ -24,6 +24,7 @@ from torchssm.models._nonlinear.oscillator import Oscillator
 from torchssm.models._nonlinear.poisson_ar import PoissonAR
 from torchssm.models._nonlinear.state_space import Moment, StateSpaceModel
 from torchssm.models._nonlinear.volatility import StochasticVolatility
+from torchssm.models._protocol.capabilities import Classifies, Decomposes
 from torchssm.models._protocol.forecast import Forecast
 from torchssm.models._protocol.hooks import Expectation, Sample
 from torchssm.models._protocol.verbs import SequenceModel
@@ -43,6 +44,8 @@ __all__ = [
     "Batch",
     "BayesianRegression",
     "ChainProbs",
+    "Classifies",
+    "Decomposes",
     "DeepMarkovModel",
     "Deterministic",
     "DiscreteModel",

@@ -2,7 +2,7 @@
 
 from torchssm.models._classifier.classifier import OBJECTIVES
 from torchssm.models._discrete.chain import clamped
-from torchssm.models._linear.base import read_out, with_offsets
+from torchssm.models._linear.base import kalman_options, read_out, trimmed, with_offsets
 from torchssm.models._linear.diffuse import DiffusePass, opened, product, state_reach
 from torchssm.models._linear.statistics import all_moments, noise_gains, observation_mean
 from torchssm.models._nonlinear.state_space import captured_tensors, stepping
@@ -30,6 +30,7 @@ __all__ = [
     "check_steps",
     "clamped",
     "has_cdf",
+    "kalman_options",
     "noise_gains",
     "observation_mean",
     "observations",
@@ -40,6 +41,7 @@ __all__ = [
     "start",
     "state_reach",
     "stepping",
+    "trimmed",
     "update",
     "verb_scope",
     "with_offsets",

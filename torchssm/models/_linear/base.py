@@ -94,14 +94,14 @@ class KalmanModel(SequenceModel):
         if diffuse := self._diffuse_pass(batch):
             return diffuse.innovations()
         wide, system = batch.replace(y=widen(batch.y)), _widened(self._operands(batch)[1])
-        filtered = F.kalman_filter(wide.y, system, batch.lengths, **self._kalman_options())
+        filtered = F.kalman_filter(wide.y, system, batch.lengths, **kalman_options(self))
         steps = innovate(wide, system, filtered)
         return steps.values.where(steps.kept, torch.nan)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
         if diffuse := self._diffuse_pass(batch):
             return diffuse.log_likelihood().to(batch.y.dtype)
-        total = F.kalman_log_likelihood(*self._operands(batch), **self._kalman_options())
+        total = F.kalman_log_likelihood(*self._operands(batch), **kalman_options(self))
         return total.to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[F.KalmanFiltered, Belief]:
@@ -116,7 +116,7 @@ class KalmanModel(SequenceModel):
             cov = cov.masked_fill(unknown[..., None] | unknown[..., None, :], 0.0)
             cov = cov.masked_fill(torch.diag_embed(unknown), torch.inf)
         else:
-            mean, cov, total = F.kalman_filter(*self._operands(batch), **self._kalman_options())
+            mean, cov, total = F.kalman_filter(*self._operands(batch), **kalman_options(self))
             flat_part = () if batch.state is None else batch.state.belief[2:]
             belief = batch.last(mean), batch.last(cov), *flat_part
         return F.KalmanFiltered(*(x.to(batch.y.dtype) for x in (mean, cov, total))), belief
@@ -128,7 +128,7 @@ class KalmanModel(SequenceModel):
         """Smooth, leaving a diffuse model's moments in the widest dtype for `read_out`."""
         if diffuse := self._diffuse_pass(batch):
             return diffuse.smooth()
-        return F.kalman_smooth(*self._operands(batch), **self._kalman_options())
+        return F.kalman_smooth(*self._operands(batch), **kalman_options(self))
 
     def decode_batch(self, batch: Batch) -> F.KalmanSmoothed:
         return self.smooth_batch(batch)
@@ -148,7 +148,7 @@ class KalmanModel(SequenceModel):
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
         if diffuse := self._diffuse_pass(batch):
             return diffuse.sample(num_samples).to(batch.y.dtype)
-        operands, options = self._operands(batch), self._kalman_options()
+        operands, options = self._operands(batch), kalman_options(self)
         paths = F.kalman_sample_posterior(*operands, num_samples=num_samples, **options)
         return paths.to(batch.y.dtype)
 
@@ -176,7 +176,7 @@ class KalmanModel(SequenceModel):
             mean, cov, flat = diffuse.filter()
             check_identified(product(widen(system.observation), flat), "A forecast")
         else:
-            mean, cov, _ = F.kalman_filter(*self._operands(batch), **self._kalman_options())
+            mean, cov, _ = F.kalman_filter(*self._operands(batch), **kalman_options(self))
         signal, variance = read_out(system.observation, mean, cov)
         scale = (variance + noise_variances(system)).sqrt()
         return Normal(signal + cast(Tensor, system.observation_offset), scale, validate_args=False)
@@ -192,7 +192,10 @@ class KalmanModel(SequenceModel):
         return given
 
     def _kalman_options(self) -> dict[str, Any]:
-        return {"backend": self.backend, "square_root": self.square_root}
+        return kalman_options(self)
+
+    def _trimmed(self, system: F.LinearGaussian) -> F.LinearGaussian:
+        return trimmed(system)
 
     def is_diffuse(self, batch: Batch) -> bool:
         flat = (self.diffuse_mask(batch),) if batch.state is None else batch.state.belief[2:]
@@ -211,7 +214,7 @@ class KalmanModel(SequenceModel):
             flat = product(move[:, 0] if move.ndim > 2 else move, flat)
             system = continued(system, mean, cov)
         wide, reach = batch.replace(y=widen(batch.y)), state_reach(system)
-        return DiffusePass(wide, self._trimmed(system), flat, reach, self._kalman_options())
+        return DiffusePass(wide, trimmed(system), flat, reach, kalman_options(self))
 
     def _operands(self, batch: Batch) -> tuple[Tensor, F.LinearGaussian, Tensor]:
         """Return the arguments of the Kalman functions."""
@@ -222,17 +225,22 @@ class KalmanModel(SequenceModel):
             if flat:
                 y, system = widen(y), _widened(system)
             system = continued(system, mean.to(y.dtype), cov.to(y.dtype))
-        return y, self._trimmed(system), batch.lengths
+        return y, trimmed(system), batch.lengths
 
-    @staticmethod
-    def _trimmed(system: F.LinearGaussian) -> F.LinearGaussian:
-        """Drop the transition into step 0."""
-        changes = {}
-        for name, core in _TRANSITION_AXES.items():
-            operand = getattr(system, name)
-            if operand.ndim > core:
-                changes[name] = operand.narrow(-1 - core, 1, operand.shape[-1 - core] - 1)
-        return system._replace(**changes)
+
+def kalman_options(model: KalmanModel) -> dict[str, Any]:
+    """Return the keywords with which a model calls the Kalman functions."""
+    return {"backend": model.backend, "square_root": model.square_root}
+
+
+def trimmed(system: F.LinearGaussian) -> F.LinearGaussian:
+    """Drop the transition into step 0."""
+    changes = {}
+    for name, core in _TRANSITION_AXES.items():
+        operand = getattr(system, name)
+        if operand.ndim > core:
+            changes[name] = operand.narrow(-1 - core, 1, operand.shape[-1 - core] - 1)
+    return system._replace(**changes)
 
 
 def read_out(rows: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:

@@ -217,7 +217,7 @@ class SwitchingLinearModel(SequenceModel):
         return (smoothed.probs[..., None] * expected).sum(2)
 
     def initialize_batch(self, batch: Batch, attempt: int) -> None:
-        start_switching(self, batch, attempt)
+        start_switching(self, batch, attempt, self._separate_chains)
 
     def default_method(self) -> str:
         return "em" if self.inference == "variational" else "lbfgs"  # the filters have no M-step

@@ -5,7 +5,7 @@ parameters.
 """
 
 import copy
-from typing import TYPE_CHECKING
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -22,27 +22,25 @@ from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.parameters import Constrained, Covariance, Real
 from torchssm.parameters.internal import STRUCTURES, all_fixed, holding
 
-if TYPE_CHECKING:
-    from torchssm.models._switching.models import SwitchingLinearModel
-
 _GUESSES, _EM_STEPS, _MOST_LAGS = 3, 10, 4
 _LEAST_STEPS = 5  # for each coefficient of a regression
 
 
-def start_switching(model: "SwitchingLinearModel", batch: Batch, attempt: int) -> None:
+def start_switching(model: SequenceModel, batch: Batch, attempt: int, separate: bool) -> None:
+    """Start a `SwitchingLinearModel`. `separate` says that each regime has a chain of its own."""
     batch = batch.replace(state=None)
     if all_fixed(model):  # Only units and floors are left to set, and they need no regimes.
         _take(model, [_pilot(model, batch, None, attempt)] * model.num_states)
         return
-    _start_from(model, batch, _guess_regimes(model, batch, attempt, _MOST_LAGS), attempt)
-    if model._separate_chains:
+    _start_from(model, batch, _guess_regimes(model, batch, attempt, _MOST_LAGS), attempt, separate)
+    if separate:
         _try_levels(model, batch, attempt)
     if any(p.fixed and p.is_set for p in _own(model).values()):
         # Fixed values may already say which regime is which; the guess must follow them.
-        _start_from(model, batch, model.smooth_batch(batch).probs, attempt)
+        _start_from(model, batch, model.smooth_batch(batch).probs, attempt, separate)
 
 
-def _try_levels(model: "SwitchingLinearModel", batch: Batch, attempt: int) -> None:
+def _try_levels(model: SequenceModel, batch: Batch, attempt: int) -> None:
     """Start again from a guess with no lags, and keep the likelier start.
 
     Where chains lie far apart, a guess with lags tells jumps from calm steps instead.
@@ -51,14 +49,12 @@ def _try_levels(model: "SwitchingLinearModel", batch: Batch, attempt: int) -> No
         copy.deepcopy(model.state_dict()),
         model.filter_batch(batch)[0].log_likelihood.sum(),
     )
-    _start_from(model, batch, _guess_regimes(model, batch, attempt, 0), attempt)
+    _start_from(model, batch, _guess_regimes(model, batch, attempt, 0), attempt, separate=True)
     if not model.filter_batch(batch)[0].log_likelihood.sum() > score:
         model.load_state_dict(values)
 
 
-def _guess_regimes(
-    model: "SwitchingLinearModel", batch: Batch, attempt: int, most_lags: int
-) -> Tensor:
+def _guess_regimes(model: SequenceModel, batch: Batch, attempt: int, most_lags: int) -> Tensor:
     """Return the probabilities (B, T, K) under the likeliest of a few autoregressive HMMs."""
     chain = None if model.order else model.transitions  # its lags would not be these columns
     if model.obs_dim > (width := 2 * model.state_dim + 4):
@@ -77,19 +73,22 @@ def _guess_regimes(
     return max(guesses, key=lambda guess: float(guess.log_likelihood.sum())).probs
 
 
-def _start_from(model: "SwitchingLinearModel", batch: Batch, probs: Tensor, attempt: int) -> None:
+def _start_from(
+    model: SequenceModel, batch: Batch, probs: Tensor, attempt: int, separate: bool
+) -> None:
     weights = never_empty(probs, batch.valid)
     model.transitions.initialize(batch, weights)
     regimes, pooled = range(model.num_states), None
-    if model.shared_emission or not model._separate_chains:
+    if model.shared_emission or not separate:
         pooled = _pilot(model, batch, None, attempt)
-    if pooled is None or model._separate_chains:
+    if pooled is None or separate:
         pilots = [_pilot(model, _shown(batch, probs, k), k, attempt, pooled) for k in regimes]
     else:
         plain = _plain(model, batch)
         posterior, pilots = pooled.smooth_batch(plain), [copy.deepcopy(pooled) for _ in regimes]
         for k, pilot in enumerate(pilots):
-            start = [pilot._initial_mean, pilot._initial_cov]  # too few first steps to share out
+            # There are too few first steps to share out.
+            start = map(pilot.constrained, ("initial_mean", "initial_cov"))
             with holding([*_impose(model, pilot, k, pooled), *start]):
                 pilot.maximize(
                     all_moments(plain, pilot.build_system(plain), posterior, weights[..., k])
@@ -104,32 +103,34 @@ def _shown(batch: Batch, probs: Tensor, regime: int) -> Batch:
 
 
 def _pilot(
-    model: "SwitchingLinearModel",
+    model: SequenceModel,
     batch: Batch,
     regime: int | None,
     attempt: int,
     pooled: LinearGaussianSSM | None = None,
 ) -> LinearGaussianSSM:
     """Fit one linear system, for a regime or for all at once."""
-    names = {kind: name for name, kind in STRUCTURES.items()}
-    is_free = not (model._transition.fixed or model._transition.pinned.any())
+    names: dict[type, str] = {kind: name for name, kind in STRUCTURES.items()}
+    own = _own(model)
+    is_free = not (own["transition"].fixed or cast(Real, own["transition"]).pinned.any())
     pilot = LinearGaussianSSM(
         model.state_dim,
         model.obs_dim,
         _input_dim(model),
-        transition_covariance=names[type(model._transition_cov)],
-        observation_covariance=names[type(model._observation_cov)],
+        transition_covariance=names[type(own["transition_cov"])],
+        observation_covariance=names[type(own["observation_cov"])],
         stable=regime is not None and is_free,  # a chain must not explode while it is unseen
         variance_floor=model.variance_floor,
     ).to(batch.y)
     with holding(_impose(model, pilot.unfreeze(), regime, pooled)):
         _fitted(pilot, _plain(model, batch), attempt, 0 if all_fixed(model) else _EM_STEPS)
-        pilot._initial_cov._inflate(pilot._transition_cov.variances())
+        first = cast(Covariance, pilot.constrained("initial_cov"))
+        first._inflate(cast(Covariance, pilot.constrained("transition_cov")).variances())
     return pilot
 
 
 def _impose(
-    model: "SwitchingLinearModel",
+    model: SequenceModel,
     pilot: LinearGaussianSSM,
     regime: int | None,
     pooled: LinearGaussianSSM | None,
@@ -151,7 +152,7 @@ def _impose(
     return held
 
 
-def _take(model: "SwitchingLinearModel", pilots: list[LinearGaussianSSM]) -> None:
+def _take(model: SequenceModel, pilots: list[LinearGaussianSSM]) -> None:
     """Copy the pilots' values, units and floors."""
     for name, parameter in _own(model).items():
         twins = [pilot.constrained(name) for pilot in pilots]
@@ -177,14 +178,15 @@ def _fitted(
     return model
 
 
-def _own(model: "SwitchingLinearModel") -> dict[str, Constrained]:
+def _own(model: SequenceModel) -> dict[str, Constrained]:
     return {name: parameter for name, parameter in model.named_constrained() if "." not in name}
 
 
-def _input_dim(model: "SwitchingLinearModel") -> int:
-    return (model.input_dim or 0) if model._is_driven else 0
+def _input_dim(model: SequenceModel) -> int:
+    """Count the inputs that the linear systems read; the switch may read some that they do not."""
+    return (model.input_dim or 0) if "transition_input" in _own(model) else 0
 
 
-def _plain(model: "SwitchingLinearModel", batch: Batch) -> Batch:
+def _plain(model: SequenceModel, batch: Batch) -> Batch:
     """Drop inputs that only the switch reads."""
-    return batch if model._is_driven else batch.replace(inputs=None)
+    return batch if _input_dim(model) else batch.replace(inputs=None)
