@@ -11,7 +11,9 @@ HEAVY = {"pytorch_lightning", "hydra", "omegaconf", "pandas", "matplotlib", "tri
 PEERS = {"hmmlearn", "pykalman"}
 
 
-@pytest.mark.parametrize("module", ["torchssm", "torchssm.data"])
+@pytest.mark.parametrize(
+    "module", ["torchssm", pytest.param("torchssm.data", marks=pytest.mark.slow)]
+)
 def test_import_loads_nothing_heavy(module):
     # What torch loads by itself is beyond the library's control.
     code = f"import sys, torch; old = {{*sys.modules}}; from {module} import *; "

@@ -118,6 +118,7 @@ def test_the_detector_finds_a_code_page_in_enough_text(read):
     assert table.symbols["sky"] == tuple(sorted(words.split()))
 
 
+@pytest.mark.slow
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=5), st.sampled_from([",.", ".,", " ,"]))
 def test_written_numbers_read_back(values, marks):

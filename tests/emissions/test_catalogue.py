@@ -34,6 +34,7 @@ def test_density_equals_scipy(name):
         assert_close(scores[:, state], torch.tensor(DENSITIES[name](y.numpy(), *values)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in ROWS if name != "product-lags"])
 def test_em_survives_constant_stretches_and_spare_states(name):
     model = ROWS[name].new()

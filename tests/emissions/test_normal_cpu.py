@@ -58,6 +58,7 @@ def test_moments_of_many_rows_match_plain_torch(covariance, missing):
     torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 def test_float32_loses_nothing_to_offsets_or_outliers(covariance):
     emission, y = problem(3, 3, covariance)
@@ -82,6 +83,7 @@ def test_second_derivatives_and_vmap(covariance):
         torch.testing.assert_close(mapped.view(6, 2), expected_density(emission, rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 def test_operators_describe_their_results(covariance):
     emission, y = problem(3, 2, covariance)

@@ -104,6 +104,7 @@ def test_fit_does_not_depend_on_offsets_or_units(method):
     assert moved == pytest.approx(fitted(y, inputs).log_likelihood, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differs", ["intercept", "slope", "noise"])
 def test_the_first_start_finds_regimes_of_any_kind(differs):
     states = torch.arange(300) // 25 % 2

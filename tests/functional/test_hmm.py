@@ -100,6 +100,7 @@ def test_padding_changes_nothing_and_gets_zero_gradient(backend, filler):
             assert not values[row, length - 1 :].any()
 
 
+@pytest.mark.slow
 @each_backend
 @pytest.mark.parametrize("shared", [False, True])
 def test_first_and_second_derivatives_of_every_output(backend, shared):

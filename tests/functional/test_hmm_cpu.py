@@ -160,6 +160,7 @@ class TestPacks:
         monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
         monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("size", [17, 32, 37])
     def test_ragged_packs_and_a_partial_one(self, dtype, size):
         p = draw(size, dtype, lengths=(3, 66, 1, 32, 33, 2, 64, 1, 1, 9))
@@ -239,6 +240,7 @@ def test_first_and_second_derivatives_match_finite_differences(query):
     assert torch.autograd.gradgradcheck(function, leaves, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_operators_pass_opcheck():
     p = draw(3, lengths=(4, 2))
     p.log_emission.nan_to_num_()

@@ -80,6 +80,7 @@ class ByState:
 
 @pytest.mark.parametrize("dtype", DTYPES)
 class TestAgainstLogSpace:
+    @pytest.mark.slow
     @pytest.mark.parametrize("each", [False, True])
     @pytest.mark.parametrize("size", [1, 3, 5, 8, 15])
     def test_ragged_whole_sequences(self, dtype, size, each, attempts):
@@ -163,6 +164,7 @@ class TestAgainstLogSpace:
         assert (cpu.log_likelihood(p) < torch.inf).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_finite_differences():
     p = draw(2, torch.float64, (4, 2))
     leaves = [operand.nan_to_num().requires_grad_() for operand in p[:3]]
@@ -174,6 +176,7 @@ def test_first_and_second_derivatives_match_finite_differences():
         assert torch.autograd.gradgradcheck(function, leaves, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_the_operator_passes_opcheck():
     p = draw(2, torch.float64, (4, 4))
     live = *(operand.clone().requires_grad_() for operand in p[:3]), p.lengths

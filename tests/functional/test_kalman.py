@@ -127,6 +127,7 @@ def test_zero_covariances_give_exact_values_and_gradients(backend, names):
     assert_same_gradients(found, expected, inputs, 1e-8)
 
 
+@pytest.mark.slow
 @each_sequential
 def test_an_autoregression_in_companion_form(backend):
     series, weights = normal(seeded(), 40), double([0.5, -0.3])
@@ -169,6 +170,7 @@ def test_a_vague_start_and_precise_sensors_are_not_taken_for_certainty(backend):
     assert_close(F.kalman_log_likelihood(y, system, backend=backend), expected, 1e-7)
 
 
+@pytest.mark.slow
 @each_backend
 def test_the_smoother_keeps_its_digits_after_a_vague_start(backend):
     y, system = random_problem(4, 2, 1, varying=False)
@@ -247,6 +249,7 @@ def test_padding_changes_nothing_and_gets_zero_gradient(backend, filler):
             assert not values[row, length - 4 + values.shape[1] :].any()
 
 
+@pytest.mark.slow
 @each_sequential
 @pytest.mark.parametrize("varying", [False, True])
 def test_first_and_second_derivatives_of_every_output(backend, varying):
@@ -279,6 +282,7 @@ def test_back_ends_agree(data, num_steps, n, m):
     assert_close(*results, 1e-8)
 
 
+@pytest.mark.slow
 @each_backend
 def test_float32_with_unstable_dynamics_and_tiny_noise(backend):
     y, system = normal(seeded(), 300, 1).float(), unstable_system()
@@ -292,6 +296,7 @@ def test_float32_with_unstable_dynamics_and_tiny_noise(backend):
     assert ((paths - outputs[4]) / deviation).std().item() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "num_steps"), [("torch", 500), ("cpu", 100_000), ("scan", 100_000)]
 )
@@ -310,6 +315,7 @@ def test_float32_over_many_steps_with_nearly_singular_noise(backend, num_steps):
     assert ((path - smoothed.mean).abs() < 6 * smoothed.cov.diagonal(dim1=1, dim2=2).sqrt()).all()
 
 
+@pytest.mark.slow
 @each_backend
 @pytest.mark.parametrize("names", [[], ["observation_cov"], ["transition_cov"], ["initial_cov"]])
 def test_samples_follow_the_joint_posterior(backend, names):

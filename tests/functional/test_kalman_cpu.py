@@ -141,6 +141,7 @@ def test_one_gradient_of_one_result(name, result):
     assert_all_close(values_and_gradients(compiled, *arguments), expected)
 
 
+@pytest.mark.slow
 def test_threads_change_nothing():
     operands = random_operands(21, 300, 4, 2, each=["transition_offset"], ragged=True)
     before, results = torch.get_num_threads(), []
@@ -153,6 +154,7 @@ def test_threads_change_nothing():
     assert_all_close(*results, tolerance=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
 @pytest.mark.parametrize("kind", ["log_likelihood", "filter", "smooth"])
 def test_opcheck(kind, dtype):
@@ -161,6 +163,7 @@ def test_opcheck(kind, dtype):
     torch.library.opcheck(torch.ops.torchssm.kalman.default, (*inputs, kind))
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     operands = random_operands(1, 3, 2, 1)
 
@@ -236,6 +239,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
 def test_singular_and_ill_conditioned_systems_match_exact_arithmetic(case):
     operands = operands_of(*HARD[case])
@@ -254,6 +258,7 @@ def test_units_do_not_matter(case, unit):
     assert total.isfinite()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60, 100))
 def test_random_rank_deficient_systems_match_exact_arithmetic(seed):
     rng = np.random.default_rng(seed)

@@ -87,6 +87,7 @@ def test_more_exact_series_than_states_are_skipped_or_impossible():
     assert not any(grad.any() for grad in torch.autograd.grad(found[1], inputs))
 
 
+@pytest.mark.slow
 def test_float32_square_root_and_samples():
     y, parts = problem(3, 2, WIDE)
     exact = F.kalman_smooth(y, both(parts)[1])

@@ -171,6 +171,7 @@ def on_the_accelerator(function, num_steps):
     return device.launches, len(device.waits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [*HMM_FUNCTIONS, F.kalman_filter, F.kalman_smooth])
 def test_launches_grow_with_log_t_and_waits_do_not_grow(function):
     (short, waits), (long, later_waits) = (on_the_accelerator(function, 2**k) for k in (5, 10))

@@ -117,6 +117,7 @@ def test_steady_state_with_singular_noise():
         assert_close(steady.predicted_cov, double([[expected]]))
 
 
+@pytest.mark.slow
 def test_steady_state_batches_and_derivatives():
     _, system = random_problem(1, 2, 2, varying=False)
 

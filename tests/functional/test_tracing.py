@@ -56,6 +56,7 @@ def assert_refuses_bad_values(function, x, a, lengths):
         function(x, a, lengths + 10**9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FUNCTIONS if name not in SLOW_TO_TRACE])
 def test_one_compiled_graph_matches_eager_mode_and_keeps_its_errors(name, operands):
     compiled = torch.compile(FUNCTIONS[name], fullgraph=True, backend="aot_eager")
@@ -110,6 +111,7 @@ def test_stationary_cov_under_vmap(operands):
         mapped(rates * 1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_meta_tensors_give_shapes(name, operands):
     result = FUNCTIONS[name](*(value.to("meta") for value in operands))

@@ -62,6 +62,7 @@ def test_equals_enumeration():
     assert_close(F.hmm_viterbi(*operands, backend="triton").log_prob.cpu(), exact.scores.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("num_steps", "size", "sequences", "steps"),
     [(1, 1, None, None), (4, 3, None, None), (3, 5, 1, None), (3, 4, None, 1), (3, 64, 1, 1)],
@@ -139,6 +140,7 @@ def test_auto_says_once_that_the_comparison_failed(potentials, monkeypatch, faul
     assert len(said) == 1
 
 
+@pytest.mark.slow
 def test_compiles_for_sm_80_and_sm_90(tmp_path):
     # A process cannot both interpret and compile. This one loads neither torch nor the library.
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}

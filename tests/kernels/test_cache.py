@@ -103,12 +103,14 @@ class TestReadOnlyInstall:
         assert not comes_from_disk(install)
 
 
+@pytest.mark.slow
 def test_two_processes_compile_at_once(install):
     dtypes = ["float32", "float64"]
     run_together(install, (dtypes, {}), (dtypes[::-1], {}))
     assert all(comes_from_disk(install, dtype) for dtype in dtypes)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("+avx2" not in get_host_cpu_features(), reason="needs AVX2")
 def test_older_cpus_get_their_own_code_from_a_shared_folder(install):
     # Numba keeps the host's features under any CPU name but "generic", unless they are set too.

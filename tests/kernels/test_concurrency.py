@@ -39,6 +39,7 @@ def two_threads():
     torch.set_num_threads(before)
 
 
+@pytest.mark.slow
 def test_kernels_follow_set_num_threads(work, monkeypatch):
     teams, on_team, results = [], threads._on_team, []
 

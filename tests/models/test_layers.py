@@ -60,6 +60,7 @@ def gradients(network, losses):
     return torch.autograd.grad(losses.sum(), list(trainable(network).values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "verb"),
     [("linear-inputs", "filter"), ("categorical", "forward"), ("gaussian-full", "smooth")],

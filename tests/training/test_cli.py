@@ -68,6 +68,7 @@ def test_further_processes_can_repeat_the_command(command, monkeypatch):
     assert seen == ["torchssm", "train", "seed=1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -119,6 +120,7 @@ def test_divergence_names_the_learning_rate(command):
         command("train data=geyser method.learning_rate=1e4")
 
 
+@pytest.mark.slow
 def test_train_py_runs_from_any_folder(tmp_path):
     arguments = ["data=geyser", "trainer.max_epochs=1", "baseline.restarts=1", "output_dir=out"]
     output = subprocess.check_output(

@@ -107,6 +107,7 @@ def test_converges_to_the_kalman_filter_at_the_monte_carlo_rate(update):
     assert (errors[1] < 0.05).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "size"), [(8, 2), (5, 7)])
 def test_perturbed_members_have_the_kalman_mean_and_on_average_its_covariance(count, size):
     system, y = Linear(size, 0.0), normal(1, size).expand(4000, 1, -1)
@@ -249,6 +250,7 @@ class Largest(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("update", UPDATES)
 @pytest.mark.parametrize("is_local", [False, True])
 def test_the_largest_tensor_is_linear_in_the_state_size(update, is_local):
@@ -283,6 +285,7 @@ def test_seven_members_track_lorenz_only_with_localization():
     assert errors[0] < 0.35 < 1 < errors[1]
 
 
+@pytest.mark.slow
 def test_fit_learns_the_noise_and_a_file_keeps_the_localization(tmp_path):
     y = EnsembleKalmanFilter(Lorenz96(6, observation_noise=0.5)).sample(4, num_samples=30, seed=0).y
     engine = EnsembleKalmanFilter(Lorenz96(6), 5, localization=ring(6))

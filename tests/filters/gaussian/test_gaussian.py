@@ -210,6 +210,7 @@ def wrapped(angle):
     return torch.atan2(angle.sin(), angle.cos())
 
 
+@pytest.mark.slow
 @every_engine
 @pytest.mark.parametrize("fold", [wrapped, lambda angle: angle], ids=["folded", "plain"])
 def test_a_heading_that_crosses_pi_equals_the_unwrapped_kalman_filter(engine, fold):
@@ -244,6 +245,7 @@ def test_von_mises_noise_is_an_angle(engine):
     assert_close(engine(model, obs_angles=[0]).filter(y), normal, rtol=0, atol=0.02)
 
 
+@pytest.mark.slow
 @every_engine
 def test_gradients_of_the_smoother(engine):
     def smoothed(y, gain, scale):

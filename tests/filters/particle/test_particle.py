@@ -136,6 +136,7 @@ def kalman_gradient():
     return torch.autograd.grad(F.kalman_log_likelihood(Y, system(theta)), theta)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -151,6 +152,7 @@ def test_default_gradient_converges_to_kalmans(options):
     assert_mean(gradients(linear, THETA, **options), kalman_gradient(), 0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("carried", [0, 2])
 @pytest.mark.parametrize("smoother", ["backward_linear", "ancestral"])
 def test_the_smoothers_gradient_converges_to_kalmans(smoother, carried):
@@ -216,6 +218,7 @@ def test_truncation_cuts_the_smoothers_gradient_between_windows(size):
     assert_close(jacobian(size), jacobian(None) * (window[:, None] == window)[..., None])
 
 
+@pytest.mark.slow
 def test_functions_may_name_the_half_precision_output_of_an_encoder():
     def score(push):
         model = StateSpaceModel(
@@ -232,6 +235,7 @@ def test_dropping_the_resampling_gradient_is_biased():
     assert ((estimates.mean(0) - kalman_gradient()).abs() > 8 * estimates.std(0) / 12**0.5).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"ess_threshold": 1.0}, {"proposal": Guess()}], ids=str)
 def test_score_function_gradient_converges_to_the_hmms(options):
     logits = LOGITS.clone().requires_grad_()
@@ -248,6 +252,7 @@ def test_pathwise_gradients_are_the_slope_of_one_run(gradient):
     assert torch.autograd.gradcheck(run, THETA.clone().requires_grad_(), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["stop", "drop", "soft"])
 def test_a_proposal_learns_under_each_gradient(gradient):
     engine = ParticleFilter(linear(), 8, proposal=Pull(-0.5), gradient=gradient)
@@ -288,6 +293,7 @@ def test_verbs_match_kalman_with_the_first_step_missing():
     assert_close(forecast.variance, (ahead.cov[7:] + NOISE).diagonal(0, 1, 2), atol=0, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_decoding_finds_the_gaussian_mode():
     path = ParticleFilter(linear(), 1000).decode(Y, seed=0)
     assert_close(path.mean, F.kalman_smooth(Y, system()).mean, atol=0.2, rtol=0)

@@ -60,6 +60,7 @@ def log_weights(model, previous, y, now):
     return prior.log_prob(x) + model.emission_law(x, now).log_prob_observed(y) - law.log_prob(x)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(1, 3), st.integers(1, 3), st.booleans(), st.booleans(), st.integers(0, 999))
 def test_optimal_weights_are_the_predictive_density_whatever_is_drawn(n, d, joint, varying, seed):
@@ -224,6 +225,7 @@ def test_any_neural_proposal_is_unbiased_and_has_finite_gradients_across_gaps():
     assert all(p.grad.isfinite().all() and p.grad.any() for p in engine.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["drop", "stop"])
 def test_training_a_neural_proposal_raises_the_sample_size(gradient):
     torch.manual_seed(0)

@@ -34,6 +34,7 @@ def test_the_likelihood_is_unbiased_with_two_particles(kind):
         assert abs(ratios.mean() - 1) < 4 * error < 0.1
 
 
+@pytest.mark.slow
 @both_kinds
 @torch.no_grad()
 def test_moments_converge(kind):
@@ -83,6 +84,7 @@ def test_forbidden_moves_and_an_impossible_sequence():
     assert (paths[:, 1].diff() >= 0).all()
 
 
+@pytest.mark.slow
 def test_fit_trains_the_model_in_place():
     model, _, _ = setting(SwitchingLDS)
     inputs = torch.linspace(-1, 1, 80).reshape(10, 8, 1)

@@ -96,6 +96,7 @@ def test_points_on_an_edge_never_pick_a_zero_weight(masses, point):
         assert (weights.gather(1, picks) > 0).all()
 
 
+@pytest.mark.slow
 @every_resampler
 def test_a_million_float32_particles(name):
     torch.manual_seed(0)

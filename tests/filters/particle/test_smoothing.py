@@ -176,6 +176,7 @@ def test_paths_converge_to_the_kalman_smoother(name):
     assert ((products.mean(0) - expected).abs() <= 4.5 * error)[VALID[:, 1:]].all()
 
 
+@pytest.mark.slow
 @every_smoother
 def test_discrete_states_converge_to_the_hmm_smoother(name):
     model, y, exact = hidden_markov()

@@ -161,6 +161,7 @@ def test_one_quadrature_update_matches_a_fine_grid(emission, spread, value, tole
     assert abs(result.log_likelihood - log_joint.logsumexp(0) - grid.diff()[0].log()) < tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("emission", [counts, coin, heavy(0.7)], ids=["counts", "coin", "heavy"])
 def test_propagation_beats_its_first_pass(emission):
     model = scalar(emission, spread=1.5, rho=0.95)
@@ -228,6 +229,7 @@ def tracked(values):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_gradients_match_finite_differences(engine):
     values = torch.tensor([0.1, -0.3, 0.7, 0.5, 0.8], requires_grad=True)

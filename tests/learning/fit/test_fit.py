@@ -29,6 +29,7 @@ def never_falls(history):
     return all(after >= before - 1e-7 for before, after in itertools.pairwise(history))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("unit", [1e-5, 1e6])
 def test_methods_reach_one_optimum_in_any_units(y, method, unit):

@@ -7,6 +7,7 @@ from torchssm import HMM, emissions, fit
 from torchssm.data import load_dataset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "num_states", "restarts", "best"),
     [

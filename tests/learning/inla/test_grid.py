@@ -122,6 +122,7 @@ def funnel(**options):
     return stream
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 3, 4])
 def test_a_normal_posterior_stays_exact_under_the_cap_with_rare_moves(size):
     stream = Regression(size)

@@ -146,6 +146,7 @@ def after_nile():
     return SequentialINLA(local_level()).update(nile())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("misses", "replay"), [(False, 0), (True, 200)])
 @pytest.mark.parametrize("problem", ["nile", "sensors"])
 def test_matches_a_dense_offline_grid(problem, misses, replay, monkeypatch):
@@ -186,6 +187,7 @@ def test_states_and_forecasts_average_over_parameters(after_nile):
     assert ((draws.var(0) / forecast.variance - 1).abs() < 0.15).all()
 
 
+@pytest.mark.slow
 def test_track_stacks_the_reports(after_nile):
     history = SequentialINLA(local_level()).track(nile(), every=15)
     assert history.step.tolist() == [30, 45, 60, 75, 90, 100]

@@ -71,6 +71,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_no_data_the_samplers_return_the_prior(kind):
     parameter, prior, size, mean = KINDS[kind]

@@ -196,6 +196,7 @@ def test_sweeps_keep_the_joint_distribution_under_forbidden_moves():
     assert hmm_z("poisson", transitions.Masked([[True, True], [False, True]])) < LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("structure", "frozen"), [("full", ()), ("diagonal", ("transition", "initial_cov"))]
 )
@@ -220,6 +221,7 @@ def test_exact_changepoint_gives_the_known_coal_posterior():
     assert exact.rate_mean[:, 0].tolist() == pytest.approx([3.0928, 0.9377], abs=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", ["coal", "simulated"])
 def test_sampled_changepoint_matches_the_exact_one(data):
     falling = torch.poisson(torch.where(torch.arange(50) < 26, 3.2, 1.2))

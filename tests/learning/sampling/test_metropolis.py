@@ -34,6 +34,7 @@ def within_error(chains, truth):
     return ((chains.mean(0) - truth).abs() < 4 * chains.std(0) / len(chains) ** 0.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prior_variance", "num_chains"), [(1.2, 2000), (4.0, 200)])
 def test_both_explanations_of_an_ar_step_get_their_share(prior_variance, num_chains):
     model, options = study.build(prior_variance), {"vectorize": True, "seed": 0}
@@ -60,6 +61,7 @@ def test_every_chain_jumps_between_isolated_modes_in_proportion():
     assert share.item() == pytest.approx(truth, abs=2 * (error + 0.01))
 
 
+@pytest.mark.slow
 def test_particle_marginal_chains_keep_their_estimate_and_find_the_exact_posterior():
     engine = ParticleFilter(study.Linear(), 10).double()
     draws = metropolis(engine, study.SERIES, num_chains=2, num_draws=500, warmup=100, seed=0)

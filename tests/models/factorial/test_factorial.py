@@ -173,6 +173,7 @@ def test_an_impossible_sequence_leaves_the_others_alone(options):
         torchssm.fit(model, y, labels=labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "covariance"), [("exact", "full"), ("exact", "diagonal"), ("mean_field", "full")]
 )
@@ -254,6 +255,7 @@ def test_factored_moments_equal_those_over_joint_states():
     assert_close(emission.factored_statistics(batch, factors), emission.statistics(batch, joint))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_converged_bound_matches_a_finite_difference():
     model = factorial((2, 3), inference="mean_field", sweep_tol=0, max_sweeps=400)
     y, (names, values) = data(model), zip(*model.named_parameters(), strict=True)
@@ -278,6 +280,7 @@ def test_mean_field_steps_equal_its_filter():
         assert_close(out.probs, filtered.probs[:, t])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_variational_em_never_lowers_the_bound(seed):
     truth = factorial((2,) * 5, 2, seed)

@@ -90,6 +90,7 @@ def build(case):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_em_climbs_and_rests_at_the_gradient_optimum(case, data):
     torch.manual_seed(0)

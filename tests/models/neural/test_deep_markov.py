@@ -92,6 +92,7 @@ def test_bad_options_are_named(option):
         DeepMarkovModel(**{"state_dim": 2, "obs_dim": 3} | option)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_experiment_learns_and_its_checkpoint_loads(tmp_path):
     small = ("data.table.num_sequences=320", "data.table.num_steps=4", "trainer.max_epochs=5")

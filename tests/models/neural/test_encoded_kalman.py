@@ -101,6 +101,7 @@ def test_units_of_the_data_only_shift_the_bound():
     assert_close(scaled, plain - 48 * torch.tensor(1e4, dtype=y.dtype).log())
 
 
+@pytest.mark.slow
 def test_fit_beats_the_linear_model_on_a_nonlinear_emission():
     train, fresh = simulate_beacons(40, 15).y.split(20)
     model, linear = EncodedKalman(2, 6, hidden=(16,)).double(), LinearGaussianSSM(2, 6).double()

@@ -33,6 +33,7 @@ def test_quadrature_gives_the_known_likelihood_of_the_sp500():
     assert value == pytest.approx(-3438.133, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", EMISSIONS)
 def test_value_and_gradient_match_quadrature_with_two_columns_and_gaps(kind):
     model = kind(2, mu=[0.5, -0.3], rho=[0.9, -0.4], sigma=[0.3, 0.5]).double()

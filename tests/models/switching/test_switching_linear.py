@@ -156,6 +156,7 @@ class Smoothed(torch.nn.Module):
         return tuple(self.model.smooth(y, torch.tensor([4, 2])))
 
 
+@pytest.mark.slow
 @METHODS
 def test_gradients_of_the_smoother(options):
     model, y, _ = setting(SwitchingLDS, 2, 2, 2, num_steps=4, size=2, **options)
@@ -200,6 +201,7 @@ def turning(kind):
     return model
 
 
+@pytest.mark.slow
 @KINDS
 @torch.no_grad()
 def test_initialize_finds_the_regimes_in_any_units(kind):
@@ -220,6 +222,7 @@ def test_initialize_tells_far_apart_chains_by_their_levels():
     assert torch.equal(found, regimes) or torch.equal(found, 1 - regimes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inference", "method"), [("imm", "lbfgs"), ("variational", "em")])
 def test_the_default_method_suits_the_inference(inference, method):
     y = simulate_turns(4, 6).y
@@ -230,6 +233,7 @@ def test_the_default_method_suits_the_inference(inference, method):
     assert default.history == pytest.approx(named.history)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_initialize_follows_frozen_values():
     truth = turning(SwitchingLDS)

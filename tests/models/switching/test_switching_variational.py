@@ -109,6 +109,7 @@ def test_the_m_step_maximises_the_bound(kind, shared):
         assert_close(torch.autograd.grad(implied, raws), [raw.grad for raw in raws])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -125,6 +126,7 @@ def test_em_never_lowers_the_bound(kind, options):
     assert result.history[-1] > result.history[0] + 1
 
 
+@pytest.mark.slow
 @both_kinds
 def test_em_recovers_a_simulated_model(kind):
     def build():

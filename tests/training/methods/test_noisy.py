@@ -57,6 +57,7 @@ def test_validation_repeats_itself_while_the_model_stands_still(train, tmp_path)
     assert not any(key.startswith("baseline") for key in metrics)
 
 
+@pytest.mark.slow
 def test_without_validation_the_latest_model_is_kept_and_drawn(train, tmp_path):
     metrics = train("data.val_fraction=0", "data.window=10", "data.burn_in=3", "method.restarts=1")
     assert math.isfinite(metrics["test/nll"])

@@ -87,6 +87,7 @@ def test_every_configured_model_answers_every_part(name):
 
 
 # The terms of encoded_kalman's bound depend on later steps.
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(MODELS) - {"encoded_kalman"}))
 @torch.no_grad()
 def test_surprise_is_the_drop_in_the_likelihood_of_a_prefix(name):

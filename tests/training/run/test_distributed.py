@@ -18,7 +18,10 @@ from torchssm.learning._fit.fit import fit_batches
 from torchssm.training import SequenceDataModule, compose_config, load_checkpoint, run
 from torchssm.training._data.batches import WholeSequences
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and binds to Linux's lo")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="forks, and binds to Linux's lo"),
+]
 
 LENGTHS = [40, 9, 23, 61, 14]  # in batches of 2, 2 and 1, so one process idles in the last
 GRADIENT = ("trainer.max_epochs=2", "data.steps_per_epoch=3", "method.restarts=1")

@@ -66,6 +66,7 @@ def files(folder="out"):
     return {str(path): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_gradient_run_and_its_baseline_resume_to_the_same_result(snapshots):
     unbroken = result(*RESTLESS, "output_dir=out")
     last = torch.load("out/last.ckpt", weights_only=True)
@@ -76,6 +77,7 @@ def test_a_gradient_run_and_its_baseline_resume_to_the_same_result(snapshots):
         assert result(*RESTLESS, f"output_dir={folder}", "resume=true") == unbroken, folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -98,6 +100,7 @@ def test_em_and_lbfgs_resume_in_the_middle_of_a_start(snapshots, monkeypatch, op
     assert work == sorted(set(work), reverse=True)  # nothing is done twice
 
 
+@pytest.mark.slow
 def test_a_finished_run_can_be_given_more_epochs():
     options = (*GRADIENT, "data.val_fraction=0", "data.window=20")
     unbroken = train(*options, "trainer.max_epochs=4", "output_dir=unbroken")
@@ -172,6 +175,7 @@ def test_a_user_s_own_file_is_never_replaced(name):
     assert list(files().values()) == [b"model: mine"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -198,6 +202,7 @@ def test_a_step_that_is_not_finite_stops_the_run_and_keeps_the_last_good_epoch(
     assert train(*options, "resume=true") == train(*options, "output_dir=unbroken")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [[], ["output_dir=out"]])
 def test_a_sweep_gives_each_run_a_folder_of_its_own(monkeypatch, given):
     sweep = ["--multirun", "data=geyser", "report=null", "model.num_states=2,3", *EM, *given]
@@ -209,6 +214,7 @@ def test_a_sweep_gives_each_run_a_folder_of_its_own(monkeypatch, given):
     assert [len(model.transitions.matrix) for model in models] == [2, 3]
 
 
+@pytest.mark.slow
 def test_both_loggers_hold_the_learning_curve():
     reading = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     curve = result(*EM, "output_dir=csv")[1]["em"]["objective"]

@@ -19,6 +19,7 @@ from torchssm.training._run.folder import RUN_FILES
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
+QUICK_EXPERIMENTS = ("weather_hmm", "neural_particle_filter")
 WHOLE = ("data.val_fraction=0", "data.test_fraction=0")
 SHORT = ("trainer.max_epochs=2", "data.steps_per_epoch=2", "method.restarts=1", "baseline=null")
 
@@ -51,6 +52,7 @@ def learning_curve(name):
         return [float(row[name]) for row in csv.DictReader(file) if row[name]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "num_states", "best", "scale", "offset"),
     [  # the best of 20 starts of hmmlearn
@@ -77,7 +79,14 @@ def test_nile_reaches_the_likelihood_of_statsmodels():
     assert metrics["baseline/train/log_likelihood"] == pytest.approx(best, abs=0.01)
 
 
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("experiment/*.yaml")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=() if path.stem in QUICK_EXPERIMENTS else pytest.mark.slow)
+        for path in sorted(CONFIGS.glob("experiment/*.yaml"))
+    ],
+    ids=lambda path: path.stem,
+)
 def test_every_experiment_runs_with_its_baseline_and_writes_only_to_a_fresh_folder(path, chorales):
     config = compose_config(f"experiment={path.stem}", "report.dpi=30", "trainer.max_epochs=1")
     limits = {"restarts": 1, "max_iter": 2, "em_iterations": 1, "steps_per_epoch": 2}
@@ -105,6 +114,7 @@ def test_every_experiment_runs_with_its_baseline_and_writes_only_to_a_fresh_fold
     assert saved.metadata["schema"] == instantiate(config.data, _convert_="all").table.schema
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     ["extended", "gaussian_sum", "rao_blackwell", "switching_lds model.inference=variational"],
@@ -119,6 +129,7 @@ def test_the_default_is_the_weather_experiment():
     assert compose_config() == compose_config("experiment=weather_hmm")
 
 
+@pytest.mark.slow
 def test_metrics_are_those_of_the_best_epoch():
     metrics = train(
         "data=geyser", "method.learning_rate=1", "data.steps_per_epoch=3", "baseline=null"
@@ -128,6 +139,7 @@ def test_metrics_are_those_of_the_best_epoch():
     assert metrics["val/nll"] == pytest.approx(min(curve), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_sanity_check_is_no_epoch():
     # Steps this large only make things worse, so the untrained model would win if it took part.
     start = train("data=geyser", *SHORT, "method.learning_rate=0", "logger=none")["val/nll"]
@@ -152,6 +164,7 @@ def test_a_checkpoint_builds_only_the_library_s_own_parts(target):
         load_checkpoint("other.ckpt")
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_and_resumes_a_checkpoint_from_its_path_alone():
     options = ("data=geyser", "data.window=20", *SHORT)
     unbroken = train(*options, "trainer.max_epochs=4", "output_dir=unbroken")
@@ -168,6 +181,7 @@ def test_a_new_process_loads_and_resumes_a_checkpoint_from_its_path_alone():
     assert json.loads(Path("out/metrics.json").read_text()) == unbroken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [SHORT, ("method=em", "method.max_iter=3")])
 def test_float64_data_takes_the_dtype_of_a_float32_model(method):
     assert load_dataset("geyser").y.dtype == torch.float64
@@ -178,6 +192,7 @@ def test_float64_data_takes_the_dtype_of_a_float32_model(method):
     assert total.item() == pytest.approx(metrics["train/log_likelihood"], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["gaussian_hmm", "local_level"])
 def test_test_data_does_not_touch_the_fit(model):
     y = load_dataset("geyser").y[0]
@@ -195,6 +210,7 @@ def test_symbols_that_appear_only_later_are_in_the_alphabet():
     assert 1 < metrics["test/nll"] < math.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["64-true", "32-true"])
 def test_ragged_sequences_with_inputs_and_gaps(precision):
     rng = np.random.default_rng(0)
@@ -217,6 +233,7 @@ def test_mini_batches_score_every_test_step_once_without_transposition(chorales)
     assert metrics["test/nll"] == pytest.approx(-total.item() / 27, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_accuracy_is_that_of_the_saved_classifier():
     options = ("data=japanese_vowels", "model=hmm_classifier", "data.batch_size=100")
     metrics = train(*options, *SHORT, "method.objective=discriminative")
@@ -225,6 +242,7 @@ def test_accuracy_is_that_of_the_saved_classifier():
     assert metrics["test/accuracy"] == pytest.approx(right.double().mean().item())
 
 
+@pytest.mark.slow
 def test_a_few_labels_name_the_states_and_are_hidden_from_held_out_scores():
     rng, states = np.random.default_rng(0), np.arange(100) // 5 % 2
     counts, labels = rng.poisson(40 - 38 * states), np.where(np.arange(100) % 3, -1, states)
