@@ -7,12 +7,13 @@ from torch.distributions import MultivariateNormal
 from torchssm import emissions
 from torchssm._core.batch import Batch
 from torchssm.emissions import _normal_cpu as cpu
+from torchssm.parameters.internal import perturb
 
 
 def problem(states, dim, covariance="full", rows=30, missing=0.3):
     torch.manual_seed(states + dim)
     emission = emissions.Gaussian(states, dim, covariance).double()
-    emission._cov._shake(0.3)
+    perturb(emission._cov, 0.3)
     y = torch.randn(rows, dim, dtype=torch.float64)
     y[torch.rand(rows, dim) < missing] = torch.nan
     y[1] = torch.nan

@@ -1,5 +1,7 @@
 """Gaussian observations."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
@@ -14,6 +16,8 @@ from torchssm.parameters.internal import (
     Moments,
     identity_covariance,
     maximize_regression,
+    own_parameter,
+    scaled_means,
     weighted_moments,
 )
 
@@ -97,9 +101,6 @@ class Gaussian(Emission):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, covariance={self.covariance!r}"
 
-    def _covariances_of_means(self) -> dict[Constrained, Covariance]:
-        return {self._mean: self._cov} if type(self) is Gaussian else {}
-
     def _means(self, batch: Batch) -> Tensor:
         """Return means that broadcast to (B, T, K, D)."""
         return self.mean
@@ -131,6 +132,12 @@ class Gaussian(Emission):
         self._mean.set_units(scale, center)
         self._cov.set_floor(self.variance_floor * robust.square())
         self._cov.update(torch.diag(scale.square()).expand(self._cov.shape))
+
+
+@scaled_means.register
+def _scaled_means(part: Gaussian) -> dict[Any, Any]:
+    is_plain = type(part) is Gaussian
+    return {own_parameter(part, "mean"): own_parameter(part, "cov")} if is_plain else {}
 
 
 def _residuals(batch: Batch, means: Tensor) -> tuple[Tensor, Tensor]:

@@ -137,10 +137,11 @@ class Neural(Emission):
         head = self.network
         if not isinstance(head, Head):
             return
-        if may_restart(head.mlp, self._reader.standardize, keep=head._bias.fixed):
+        bias = head.constrained("bias")
+        if may_restart(head.mlp, self._reader.standardize, keep=bias.fixed):
             self._reader.initialize(self._as_read(batch))
             head.restart(batch.y)
-        head._bias.update(head.estimate(batch.y[batch.valid], weights[batch.valid]))
+        bias.update(head.estimate(batch.y[batch.valid], weights[batch.valid]))
 
     def extra_repr(self) -> str:
         reads = f"input_dim={self.input_dim}, order={self.order}"

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from torchssm._core import identity_like, log_determinant, readable, widen
-from torchssm.parameters import Covariance
+from torchssm.parameters import Covariance, DiagonalCovariance
 
 
 def factors(cov: Covariance) -> Tensor:
     """Return standard deviations (K, D) if it is diagonal, else triangular factors (K, D, D)."""
-    return cov._pivots().reshape(-1, cov.dim) if cov.is_diagonal else _factors(cov)
+    if isinstance(cov, DiagonalCovariance):
+        return cov.scales().reshape(-1, cov.dim)
+    return _factors(cov)
 
 
 def log_density(residuals: Tensor, observed: Tensor, cov: Covariance) -> Tensor:

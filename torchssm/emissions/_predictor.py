@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchssm.emissions._base import Emission
 from torchssm.emissions._conditional import check_has_lags, has_lags
 from torchssm.emissions._regression_features import regression_features
 from torchssm.parameters import Real
+from torchssm.parameters.internal import detach_frozen, own_parameter, permute
 
 
 class Intercept(Real):
@@ -47,13 +48,6 @@ class Intercept(Real):
         yield
         self.origin += self._rise(self.pivot).detach() - before
 
-    @torch.no_grad()
-    def _permute(self, order: Tensor, axis: int) -> None:
-        """The pivot runs over covariates, even if there are as many of them as states."""
-        pivot = self.pivot.clone()
-        super()._permute(order, axis)
-        self.pivot.copy_(pivot)
-
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         if not requires_grad:
             self.move_pivot(torch.zeros_like(self.pivot))
@@ -71,6 +65,14 @@ class Intercept(Real):
         return (self.slopes() * run).sum(-1)
 
 
+@permute.register
+def _permute_intercept(intercept: Intercept, order: Tensor, axis: int) -> None:
+    """The pivot runs over covariates, even if there are as many of them as states."""
+    pivot = intercept.pivot.clone()
+    permute.dispatch(Real)(intercept, order, axis)
+    intercept.pivot.copy_(pivot)
+
+
 class LinearPredictor(Emission):
     """An emission driven by `intercept + lag_weights @ lags + input_weights @ inputs[t]`."""
 
@@ -81,7 +83,7 @@ class LinearPredictor(Emission):
     _intercept: Intercept
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name.endswith("_weights") and self._own("intercept") is not None:
+        if name.endswith("_weights") and own_parameter(self, "intercept") is not None:
             with self._intercept.kept():
                 super().__setattr__(name, value)
         else:
@@ -108,14 +110,9 @@ class LinearPredictor(Emission):
             self._input_weights = Real(torch.zeros(*shape, input_dim))
         self._intercept = Intercept(torch.randn(shape), self._slopes)
 
-    def _detach_frozen(self) -> None:
-        if self._intercept.frozen and not all(block.frozen for block in self._blocks()):
-            self._intercept.move_pivot(torch.zeros_like(self._intercept.pivot))
-
     def _blocks(self) -> list[Real]:
         """Return the weights, in the order of the covariates."""
-        blocks = (self._own("lag_weights"), self._own("input_weights"))
-        return [block for block in blocks if isinstance(block, Real)]
+        return _weights_of(self)
 
     def _slopes(self) -> Tensor:
         """Return all the weights side by side, (K, D, P)."""
@@ -174,3 +171,15 @@ class LinearPredictor(Emission):
                 block.set_units(unit[:, None] / part)
         intercept.update(level - (self._slopes() * center).sum(-1))
         intercept.set_units(unit, level)
+
+
+def _weights_of(part: LinearPredictor) -> list[Real]:
+    blocks = (own_parameter(part, "lag_weights"), own_parameter(part, "input_weights"))
+    return [block for block in blocks if isinstance(block, Real)]
+
+
+@detach_frozen.register
+def _detach_intercept(part: LinearPredictor) -> None:
+    intercept = cast(Intercept, own_parameter(part, "intercept"))
+    if intercept.frozen and not all(block.frozen for block in _weights_of(part)):
+        intercept.move_pivot(torch.zeros_like(intercept.pivot))

@@ -37,14 +37,12 @@ class Product(Emission):
         self.order = max(part.order for part in parts)
         self.input_dim = max(part.input_dim for part in parts)
         self.is_discrete = all(part.is_discrete for part in parts)
-        side_by_side = [column for group in self.columns for column in group]
-        self._places = sorted(range(self.dim), key=side_by_side.__getitem__)
 
     def marginals(self, batch: Batch) -> Distribution:
         marginals = [part.marginals(own) for part, own in self._split(batch)]
         # Inverting a cdf leaves rounding error, which only an all-discrete model rounds away.
         counts = any(m.is_discrete for m in self.modules() if isinstance(m, Emission))
-        return _Joined(self, marginals, has_cdf=self.is_discrete or not counts)
+        return _Joined(self.columns, marginals, has_cdf=self.is_discrete or not counts)
 
     def check(self, y: Tensor) -> Tensor:
         checked = []
@@ -54,17 +52,17 @@ class Product(Emission):
             except ValueError as error:
                 place = f"Within columns {columns}, which {type(part).__name__} reads"
                 raise ValueError(f"{place}: {error}") from None
-        return self._join(checked)
+        return _join(self.columns, checked)
 
     def log_prob(self, batch: Batch) -> Tensor:
         first, *rest = (part.log_prob(own) for part, own in self._split(batch))
         return sum(rest, start=first)
 
     def sample(self, batch: Batch, states: Tensor) -> Tensor:
-        return self._join([part.sample(own, states) for part, own in self._split(batch)])
+        return _join(self.columns, [part.sample(own, states) for part, own in self._split(batch)])
 
     def impute(self, batch: Batch, weights: Tensor) -> Tensor:
-        return self._join([part.impute(own, weights) for part, own in self._split(batch)])
+        return _join(self.columns, [part.impute(own, weights) for part, own in self._split(batch)])
 
     def features(self, batch: Batch) -> Tensor:
         return torch.cat([part.features(own) for part, own in self._split(batch)], -1)
@@ -99,11 +97,14 @@ class Product(Emission):
             state = batch.state and replace(batch.state, past=_pick(batch.state.past, columns))
             yield part, batch.replace(y=_pick(batch.y, columns), state=state)
 
-    def _join(self, groups: list[Tensor]) -> Tensor:
-        """Put the parts' columns back in the table's order, broadcasting the other axes."""
-        shape = torch.broadcast_shapes(*(group.shape[:-1] for group in groups))
-        sized = zip(groups, self.columns, strict=True)
-        return _pick(torch.cat([g.expand(*shape, len(c)) for g, c in sized], -1), self._places)
+
+def _join(columns: list[list[int]], groups: list[Tensor]) -> Tensor:
+    """Put the parts' columns back in the table's order, broadcasting the other axes."""
+    shape = torch.broadcast_shapes(*(group.shape[:-1] for group in groups))
+    side_by_side = [column for own in columns for column in own]
+    places = sorted(range(len(side_by_side)), key=side_by_side.__getitem__)
+    sized = zip(groups, columns, strict=True)
+    return _pick(torch.cat([g.expand(*shape, len(c)) for g, c in sized], -1), places)
 
 
 def _pick(values: Tensor, columns: list[int]) -> Tensor:
@@ -114,23 +115,25 @@ def _pick(values: Tensor, columns: list[int]) -> Tensor:
 
 
 class _Joined(Distribution):
-    def __init__(self, product: Product, marginals: list[Distribution], has_cdf: bool) -> None:
+    def __init__(
+        self, columns: list[list[int]], marginals: list[Distribution], has_cdf: bool
+    ) -> None:
         super().__init__(validate_args=False)
-        self._product, self._marginals, self.has_cdf = product, marginals, has_cdf
+        self._columns, self._marginals, self.has_cdf = columns, marginals, has_cdf
 
     @property
     def mean(self) -> Tensor:
-        return self._product._join([marginal.mean for marginal in self._marginals])
+        return _join(self._columns, [marginal.mean for marginal in self._marginals])
 
     @property
     def variance(self) -> Tensor:
-        return self._product._join([marginal.variance for marginal in self._marginals])
+        return _join(self._columns, [marginal.variance for marginal in self._marginals])
 
     def cdf(self, value: Tensor) -> Tensor:
         if not self.has_cdf:
             raise NotImplementedError
-        groups = zip(self._marginals, self._product.columns, strict=True)
-        return self._product._join([own.cdf(value[..., columns]) for own, columns in groups])
+        groups = zip(self._marginals, self._columns, strict=True)
+        return _join(self._columns, [own.cdf(value[..., columns]) for own, columns in groups])
 
 
 def _check_parts(parts: Sequence[Emission]) -> None:

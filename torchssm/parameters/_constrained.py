@@ -20,7 +20,7 @@ class Constrained(nn.Module):
 
     _written: Tensor  # whether `assign` or `update` has replaced the default
     _default: Tensor  # `raw` as first built
-    _held = False
+    held = False  # true inside a `holding` block
 
     def __init__(self, value: Tensor, raw_shape: tuple[int, ...] | None = None) -> None:
         super().__init__()
@@ -45,7 +45,7 @@ class Constrained(nn.Module):
     @property
     def fixed(self) -> bool:
         """Whether `update` leaves the value alone."""
-        return self.frozen or self._held
+        return self.frozen or self.held
 
     @property
     def num_free(self) -> int:
@@ -64,46 +64,37 @@ class Constrained(nn.Module):
         self._written.fill_(True)
 
     @torch.no_grad()
-    def update(self, estimate: Tensor) -> None:
+    def update(self, estimate: Any) -> None:
         """Move to the valid value that best fits an estimate from data, unless fixed."""
         if not self.fixed:
             self._update(estimate)
             self._written.fill_(True)
 
-    def _pin(self, where: Any, pinned: bool, name: str = "value") -> None:
-        """Freeze, or release, the entries that a mask marks."""
+    def pin(self, where: Any, pinned: bool = True, name: str = "value") -> None:
+        """Freeze or release single entries of a real value, for `Part.freeze(name, where=...)`.
+
+        Args:
+            where: A boolean mask that broadcasts to the value's shape.
+            pinned: False releases the entries.
+            name: What errors call the value.
+        """
         raise ValueError(
             f"{name} is a {type(self).__name__}, whose entries cannot be frozen one by one. "
             "Freeze all of it, without `where`."
         )
 
-    @torch.no_grad()
+    def _pin(self, where: Any, pinned: bool, name: str) -> None:
+        self.pin(where, pinned, name)
+
     def _shake(self, size: float) -> None:
-        """Move at random by about `size` of the parameter's own unit, unless fixed."""
-        if not self.fixed:
-            self.raw.add_(size * torch.randn_like(self.raw))
+        from torchssm.parameters._operations import perturb
 
-    @torch.no_grad()
-    def _permute(self, order: Tensor, axis: int) -> None:
-        """Reorder one axis of the value, and of its structure and prior."""
-
-        def reordered(tensor: Tensor) -> Tensor:
-            has_axis = tensor.ndim > axis and tensor.shape[axis] == len(order)
-            return tensor.index_select(axis, order) if has_axis else tensor
-
-        for tensor in (*self.parameters(), *self.buffers()):
-            tensor.copy_(reordered(tensor))
-        if self.prior is None:
-            return
-        shape = self._prior_shape(self.prior)
-        if axis >= len(shape) - len(self.prior.batch_shape + self.prior.event_shape):  # not shared
-            batch_shape = shape[: len(shape) - len(self.prior.event_shape)]
-            self.prior = _map_tensors(self.prior.expand(batch_shape), reordered)
+        perturb(self, size)
 
     def set_prior(self, prior: Distribution | None, name: str = "value") -> None:
         if prior is not None:
             self._check_prior(prior, name)
-            prior = _map_tensors(prior, lambda x: x.to(self.raw) if x.is_floating_point() else x)
+            prior = map_tensors(prior, lambda x: x.to(self.raw) if x.is_floating_point() else x)
         self.prior = prior
 
     def log_prior(self) -> Tensor:
@@ -121,11 +112,7 @@ class Constrained(nn.Module):
     def _update(self, estimate: Tensor) -> None:
         raise NotImplementedError
 
-    def _identified(self) -> Tensor:
-        """Return the value, less any part of it that no data could determine."""
-        return self()
-
-    def _start_at(self, value: Tensor) -> None:
+    def _start_at(self, value: Any) -> None:
         """Take a default value, which `initialize` is free to replace."""
         self.assign(value)
         self._mark_default()
@@ -168,21 +155,21 @@ class Constrained(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # A distribution is no module, so `.to()` would otherwise leave it behind.
-        self.prior = _map_tensors(self.prior, fn)
+        self.prior = map_tensors(self.prior, fn)
         return super()._apply(fn, recurse)
 
 
 @contextmanager
 def holding(parameters: Iterable[Constrained]) -> Iterator[None]:
     """Keep `update` away from some parameters for a block, without freezing them."""
-    held = [parameter for parameter in parameters if not parameter._held]
+    held = {parameter for parameter in parameters if not parameter.held}
     for parameter in held:
-        parameter._held = True
+        parameter.held = True
     try:
         yield
     finally:
         for parameter in held:
-            parameter._held = False
+            del parameter.held
 
 
 def finite_log(values: Tensor) -> Tensor:
@@ -197,14 +184,14 @@ def as_default_tensor(value: Any) -> Tensor:
     return as_tensor("value", value).to(torch.get_default_dtype())
 
 
-def _map_tensors(item: Any, function: Callable[[Tensor], Tensor]) -> Any:
+def map_tensors(item: Any, function: Callable[[Tensor], Tensor]) -> Any:
     """Copy a distribution, passing each tensor in it through a function."""
     if isinstance(item, Tensor):
         return function(item)
     if isinstance(item, list):
-        return [_map_tensors(entry, function) for entry in item]
+        return [map_tensors(entry, function) for entry in item]
     if isinstance(item, Distribution | Transform):
         item = copy.copy(item)
         for name, value in vars(item).items():
-            vars(item)[name] = _map_tensors(value, function)
+            vars(item)[name] = map_tensors(value, function)
     return item

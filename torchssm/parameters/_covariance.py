@@ -1,10 +1,10 @@
 """Full, diagonal and spherical covariance matrices."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, InverseGamma
+from torch.distributions import InverseGamma
 
 from torchssm import functional as F
 from torchssm._core import (
@@ -87,16 +87,15 @@ class DiagonalCovariance(Covariance):
     is_diagonal = True
 
     def __init__(self, value: Any, *, singular: bool = False) -> None:
-        value = _as_matrices(value)
-        self._allocate(value, singular)
+        """`value` is the matrices, or `F.Diagonal(variances)`, which forms none."""
+        if isinstance(value, F.Diagonal):
+            variances = as_default_tensor(value.variances)
+            like = variances[..., None].expand(*variances.shape, variances.shape[-1])
+        else:
+            value = like = _as_matrices(value)
+        super().__init__(like, self._num_raw(like.shape[-1]), singular)
+        self.register_buffer("support", torch.ones_like(self.floor, dtype=torch.bool))
         self._start_at(value)
-
-    @classmethod
-    def _identity(cls, shape: tuple[int, ...], *, singular: bool = False) -> Self:
-        """Build unit variances (..., D) without forming their matrix."""
-        new = cls.__new__(cls)
-        new._allocate(torch.ones(()).expand(*shape, shape[-1]), singular)
-        return new
 
     @torch.no_grad()
     def assign(self, value: Any, name: str = "value") -> None:
@@ -119,11 +118,12 @@ class DiagonalCovariance(Covariance):
         self.floor.copy_(self.floor.minimum(scales))
         self._written.fill_(True)
 
-    def update_from_scatter(self, scatter: Tensor, weight: Tensor) -> None:
-        self._update_from_squares(scatter.diagonal(dim1=-2, dim2=-1), weight[..., None])
-
-    def _update_from_squares(self, squares: Tensor, weights: Tensor) -> None:
-        """Take the M-step from each coordinate's summed squares and weight, (..., D)."""
+    def update_from_scatter(self, scatter: Tensor | F.Diagonal, weight: Tensor) -> None:
+        """Take the M-step. `F.Diagonal(squares)` comes with a weight (..., D) a coordinate."""
+        if isinstance(scatter, F.Diagonal):
+            squares, weights = scatter.variances, weight
+        else:
+            squares, weights = scatter.diagonal(dim1=-2, dim2=-1), weight[..., None]
         if isinstance(self.prior, InverseWishart):
             squares = squares + self.prior.scale.diagonal(dim1=-2, dim2=-1)
             weights = weights + self.prior.df[..., None] + self.dim + 1
@@ -132,36 +132,33 @@ class DiagonalCovariance(Covariance):
             squares = squares + share * self.prior.rate
             weights = weights + share * (self.prior.concentration + 1)
         squares, weights = self._pooled(squares), self._pooled(weights)
-        self._update_variances(
-            torch.where(has_weight(weights), squares / weights, self.variances())
+        self.update(
+            F.Diagonal(torch.where(has_weight(weights), squares / weights, self.variances()))
         )
-
-    def _inflate(self, variances: Tensor) -> None:
-        self._update_variances(self.variances() + variances)
 
     def forward(self) -> Tensor:
         return torch.diag_embed(self.variances())
 
     def factor(self) -> Tensor:
-        return torch.diag_embed(self._pivots())
+        return torch.diag_embed(self.scales())
 
     def variances(self) -> Tensor:
-        return self._pivots().square()
+        return self.scales().square()
+
+    def scales(self) -> Tensor:
+        """Return the standard deviations (..., D), without forming a matrix."""
+        return self.raw.exp().clamp(min=self.floor) * self.support
 
     @property
     def num_free(self) -> int:
         return int(self.support[..., : self.raw.shape[-1]].sum())
-
-    def _allocate(self, like: Tensor, singular: bool) -> None:
-        super().__init__(like, self._num_raw(like.shape[-1]), singular)
-        self.register_buffer("support", torch.ones_like(self.floor, dtype=torch.bool))
 
     @staticmethod
     def _num_raw(dim: int) -> int:
         return dim
 
     def _pivots(self) -> Tensor:
-        return self.raw.exp().clamp(min=self.floor) * self.support
+        return self.scales()
 
     def _assign_factor(self, factor: Tensor, name: str) -> None:
         if factor.tril(-1).any():
@@ -175,14 +172,11 @@ class DiagonalCovariance(Covariance):
         self.support.copy_(scales > 0)
         self._store(scales)
 
-    def _update(self, estimate: Tensor) -> None:
-        self._update_variances(estimate.diagonal(dim1=-2, dim2=-1))
-
-    @torch.no_grad()
-    def _update_variances(self, variances: Tensor) -> None:
-        if not self.fixed:
-            self._store(self._pooled(variances).sqrt().maximum(self.floor))
-            self._written.fill_(True)
+    def _update(self, estimate: Tensor | F.Diagonal) -> None:
+        variances = (
+            estimate.diagonal(0, -2, -1) if isinstance(estimate, Tensor) else estimate.variances
+        )
+        self._store(self._pooled(variances).sqrt().maximum(self.floor))
 
     def _pooled(self, variances: Tensor) -> Tensor:
         return variances.clamp(min=0)
@@ -200,9 +194,6 @@ class SphericalCovariance(DiagonalCovariance):
     @staticmethod
     def _num_raw(dim: int) -> int:
         return 1
-
-    def _prior_shape(self, prior: Distribution) -> torch.Size:
-        return self.raw.shape if isinstance(prior, InverseGamma) else self.shape
 
     def _assign_scales(self, scales: Tensor, name: str) -> None:
         if (scales != scales[..., :1]).any():
@@ -228,9 +219,8 @@ def identity_covariance(
 ) -> Covariance:
     """Build a covariance of a named structure for vectors of shape (..., D)."""
     kind: Any = STRUCTURES[check_choice(name, structure, STRUCTURES)]
-    if issubclass(kind, DiagonalCovariance):
-        return kind._identity(shape, singular=singular)
-    return kind(torch.diag_embed(torch.ones(shape)), singular=singular)
+    ones, is_diagonal = torch.ones(shape), kind.is_diagonal
+    return kind(F.Diagonal(ones) if is_diagonal else torch.diag_embed(ones), singular=singular)
 
 
 def _as_matrices(value: Any) -> Tensor:

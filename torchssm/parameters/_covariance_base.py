@@ -67,22 +67,23 @@ class Covariance(Constrained):
         used, estimate = has_weight(weight), scatter / weight
         self.update(estimate if used.all() else estimate.where(used, self()))
 
-    def _inflate(self, variances: Tensor) -> None:
-        """Add (D,) to the diagonal, unless fixed."""
-        self.update(self() + torch.diag(variances))
-
     @torch.no_grad()
     def set_floor(self, variances: Tensor) -> None:
         """Keep training above these variances (D,), or above a chosen value that is lower."""
         if not self.frozen:
             floor = variances.sqrt()
-            self.floor[...] = floor.minimum(self._pivots()) if self._held else floor
+            self.floor[...] = floor.minimum(self._pivots()) if self.held else floor
+
+    def _inflate(self, variances: Tensor) -> None:
+        from torchssm.parameters._operations import inflate
+
+        inflate(self, variances)
 
     def _pivots(self) -> Tensor:
         return self.factor().diagonal(dim1=-2, dim2=-1)
 
     def _prior_shape(self, prior: Distribution) -> torch.Size:
-        return self.shape[:-1] if isinstance(prior, InverseGamma) else self.shape
+        return self.raw.shape if isinstance(prior, InverseGamma) else self.shape
 
     def _check_prior(self, prior: Distribution, name: str) -> None:
         if isinstance(prior, InverseGamma) and not (self.is_diagonal or self.dim == 1):

@@ -39,9 +39,9 @@ class Real(Constrained):
         return is_conjugate and not self.pinned.any()
 
     @torch.no_grad()
-    def _pin(self, where: Any, pinned: bool, name: str = "value") -> None:
+    def pin(self, where: Any, pinned: bool = True, name: str = "value") -> None:
         if not self._can_pin():
-            super()._pin(where, pinned, name)  # raises
+            super().pin(where, pinned, name)  # raises
         mask = torch.as_tensor(where, device=self.raw.device)
         if mask.dtype != torch.bool or broadcast_shape(mask.shape, self.shape) != self.shape:
             raise ValueError(
@@ -49,7 +49,7 @@ class Real(Constrained):
                 f"{tuple(self.shape)}, got {mask.dtype} of shape {tuple(mask.shape)}."
             )
         if self.frozen and not pinned:
-            self._pin(True, True, name)
+            self.pin(True, True, name)
             self.requires_grad_(True)
         was_set = self.is_set
         self.origin.copy_(self().where(mask, self.origin))
@@ -64,7 +64,7 @@ class Real(Constrained):
         if not self.frozen:
             value = self()
             # A value that is to be kept must not be rounded against a distant origin.
-            self.unit[...], self.origin[...] = unit, value if self._held else origin
+            self.unit[...], self.origin[...] = unit, value if self.held else origin
             self._assign(value, "value")
 
     def _can_pin(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from difflib import get_close_matches
+from functools import singledispatch
 from typing import Any, Self
 
 import numpy as np
@@ -39,13 +40,13 @@ class Part(nn.Module):
             cls.__init__ = recording(cls.__init__)  # type: ignore[method-assign]
 
     def __getattr__(self, name: str) -> Any:
-        parameter = self._own(name)
+        parameter = own_parameter(self, name)
         return super().__getattr__(name) if parameter is None else parameter()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, Constrained):
             super().__setattr__(f"_{name.removeprefix('_')}", value)
-        elif (parameter := self._own(name)) is not None:
+        elif (parameter := own_parameter(self, name)) is not None:
             parameter.assign(value, name)
         else:
             if type(value) in (Tensor, np.ndarray, list) and not hasattr(self, name):
@@ -54,7 +55,7 @@ class Part(nn.Module):
 
     def named_constrained(self) -> Iterator[tuple[str, Constrained]]:
         """Yield every constrained parameter. A tied one comes under each of its names."""
-        for name, member in self._members().items():
+        for name, member in named_members(self).items():
             if isinstance(member, Constrained):
                 yield name, member
 
@@ -108,7 +109,7 @@ class Part(nn.Module):
     def log_prior(self) -> Tensor:
         """Return the log prior density of all parameters: add it to the log-likelihood."""
         with_prior = [p for p in constrained_in(self) if p.prior is not None]
-        return sum(map(self._log_prior_of, with_prior), start=torch.zeros(()))
+        return sum((log_prior_of(self, p) for p in with_prior), start=torch.zeros(()))
 
     def closed_form(self) -> list[Constrained]:
         """Return the parameters that `maximize` solves for. EM moves the others by gradient."""
@@ -118,19 +119,8 @@ class Part(nn.Module):
         """Take the M-step through `update`, which leaves fixed parameters alone."""
         raise NotImplementedError
 
-    def _log_prior_of(self, parameter: Constrained) -> Tensor:
-        if not isinstance(parameter.prior, ConditionalNormal):
-            return parameter.log_prior()
-        factor = covariances_of_means(self)[parameter].factor()
-        return parameter.prior.given(factor).log_prob(parameter()).sum()
-
-    def _covariances_of_means(self) -> dict[Constrained, Covariance]:
-        """Return its own means that may take a `ConditionalNormal` prior, each with its scale."""
-        return {}
-
     def _own(self, name: str) -> Constrained | None:
-        member = self.__dict__.get("_modules", {}).get(f"_{name}")
-        return member if isinstance(member, Constrained) else None
+        return own_parameter(self, name)
 
     def _refuse_misspelling(self, name: str) -> None:
         modules = self.__dict__.get("_modules", {})
@@ -139,47 +129,69 @@ class Part(nn.Module):
                 f"{type(self).__name__} has no {name!r}. Assign to a value of its part '{name}s': "
                 f"{', '.join(dict(part.named_constrained()))}."
             )
-        names = [key[1:] for key in modules if self._own(key[1:])]
+        names = [key[1:] for key in modules if own_parameter(self, key[1:])]
         for meant in get_close_matches(name, names, n=1, cutoff=0.8):
             raise AttributeError(f"{type(self).__name__} has no {name!r}. Did you mean {meant!r}?")
 
-    def _members(self) -> dict[str, nn.Module | nn.Parameter]:
-        """Return everything that has a name: parts, constrained and plain parameters."""
-        members: dict[str, nn.Module | nn.Parameter] = {}
-        for path, module in self.named_modules(remove_duplicate=False):
-            if isinstance(module, Constrained):
-                owner, dot, attribute = path.rpartition(".")
-                members[owner + dot + attribute.removeprefix("_")] = module
-            else:
-                members[path] = module
-                members.update(module.named_parameters(prefix=path, recurse=False))
-        del members[""]
-        return members
-
     def _set_trainable(self, names: tuple[str, ...], trainable: bool) -> Self:
-        members = self._members()
+        members = named_members(self)
         for member in [_look_up(name, members) for name in names] or [self]:
             member.requires_grad_(trainable)
             if trainable and isinstance(member, nn.Module):
                 for parameter in constrained_in(member):
                     if isinstance(parameter, Real) and parameter.pinned.any():
-                        parameter._pin(parameter.pinned.clone(), False)
+                        parameter.pin(parameter.pinned.clone(), False)
         return self._after_freezing()
 
     def _pin(self, names: tuple[str, ...], where: Any, pinned: bool) -> Self:
         if len(names) != 1:
             raise ValueError(f"where needs the name of one parameter, got {len(names)} names.")
-        self.constrained(names[0])._pin(where, pinned, names[0])
+        self.constrained(names[0]).pin(where, pinned, names[0])
         return self._after_freezing()
 
     def _after_freezing(self) -> Self:
-        for part in self.modules():
-            if isinstance(part, Part):
-                part._detach_frozen()
+        for module in self.modules():
+            detach_frozen(module)
         return self
 
-    def _detach_frozen(self) -> None:
-        """Store its own frozen values so that no free parameter moves them."""
+
+def own_parameter(part: nn.Module, name: str) -> Constrained | None:
+    """Return the parameter behind one of a part's own values, if it has one of that name."""
+    member = part.__dict__.get("_modules", {}).get(f"_{name}")
+    return member if isinstance(member, Constrained) else None
+
+
+def named_members(part: nn.Module) -> dict[str, nn.Module | nn.Parameter]:
+    """Return everything that has a name: parts, constrained and plain parameters."""
+    members: dict[str, nn.Module | nn.Parameter] = {}
+    for path, module in part.named_modules(remove_duplicate=False):
+        if isinstance(module, Constrained):
+            owner, dot, attribute = path.rpartition(".")
+            members[owner + dot + attribute.removeprefix("_")] = module
+        else:
+            members[path] = module
+            members.update(module.named_parameters(prefix=path, recurse=False))
+    del members[""]
+    return members
+
+
+def log_prior_of(part: Part, parameter: Constrained) -> Tensor:
+    """Return the log prior of one of a part's parameters, which may depend on another."""
+    if not isinstance(parameter.prior, ConditionalNormal):
+        return parameter.log_prior()
+    factor = covariances_of_means(part)[parameter].factor()
+    return parameter.prior.given(factor).log_prob(parameter()).sum()
+
+
+@singledispatch
+def detach_frozen(part: nn.Module) -> None:
+    """Store a part's own frozen values so that no free parameter moves them."""
+
+
+@singledispatch
+def scaled_means(part: nn.Module) -> dict[Constrained, Covariance]:
+    """Return a part's own means that may take a `ConditionalNormal` prior, each with its scale."""
+    return {}
 
 
 def constrained_in(module: nn.Module) -> list[Constrained]:
@@ -189,8 +201,7 @@ def constrained_in(module: nn.Module) -> list[Constrained]:
 
 def covariances_of_means(module: nn.Module) -> dict[Constrained, Covariance]:
     """Return the covariance that would scale a `ConditionalNormal` prior on each mean."""
-    parts = (part for part in module.modules() if isinstance(part, Part))
-    return {mean: cov for part in parts for mean, cov in part._covariances_of_means().items()}
+    return {mean: cov for part in module.modules() for mean, cov in scaled_means(part).items()}
 
 
 def all_fixed(module: nn.Module) -> bool:

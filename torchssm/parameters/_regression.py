@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchssm import functional as F
 from torchssm._core import definite_factor, has_weight, identity_like, psd_solve, symmetrize
 from torchssm.parameters._coefficients import Coefficients
 from torchssm.parameters._conditional_normal import ConditionalNormal
@@ -67,7 +68,7 @@ def maximize_regression(moments: Moments, blocks: Sequence[Real], cov: Covarianc
 def maximize_rows(moments: Moments, blocks: Sequence[Real], cov: DiagonalCovariance) -> None:
     """The same under independent noise, for moments that hold one regression a coordinate."""
     scatter = _update_coefficients(moments, blocks, cov.variances()[:, None, None])
-    cov._update_from_squares(scatter.flatten(), moments.weight)
+    cov.update_from_scatter(F.Diagonal(scatter.flatten()), moments.weight)
 
 
 def _update_coefficients(

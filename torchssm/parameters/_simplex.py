@@ -56,12 +56,6 @@ class Simplex(Constrained):
         total = (concentration * self.support).sum(-1)
         return (terms * self.support).sum() + total.lgamma().sum()
 
-    @torch.no_grad()
-    def _shake(self, size: float) -> None:
-        if not self.fixed:  # no move in log space would revive a probability that has died out
-            self._store(self() + 0.03 / self.shape[-1])
-        super()._shake(size)
-
     def _logits(self) -> Tensor:
         return self.raw.where(self.support, -torch.inf)
 

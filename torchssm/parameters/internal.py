@@ -9,7 +9,18 @@ from torchssm.parameters._coefficients import (
 )
 from torchssm.parameters._constrained import finite_log, holding
 from torchssm.parameters._covariance import STRUCTURES, identity_covariance
-from torchssm.parameters._part import all_fixed, constrained_in, count_free, covariances_of_means
+from torchssm.parameters._operations import identified, inflate, permute, perturb
+from torchssm.parameters._part import (
+    all_fixed,
+    constrained_in,
+    count_free,
+    covariances_of_means,
+    detach_frozen,
+    log_prior_of,
+    named_members,
+    own_parameter,
+    scaled_means,
+)
 from torchssm.parameters._regression import (
     Moments,
     maximize_regression,
@@ -31,13 +42,22 @@ __all__ = [
     "constrained_in",
     "count_free",
     "covariances_of_means",
+    "detach_frozen",
     "finite_log",
     "holding",
+    "identified",
     "identity_covariance",
+    "inflate",
     "is_library",
+    "log_prior_of",
     "maximize_regression",
     "maximize_rows",
+    "named_members",
+    "own_parameter",
+    "permute",
+    "perturb",
     "recorded_arguments",
+    "scaled_means",
     "spectral_radius",
     "stable_share",
     "weighted_moments",

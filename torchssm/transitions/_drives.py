@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchssm._core import MLP, Batch, Context, check_network, may_restart, readable, scatter_steps
 from torchssm.parameters import Part, Real
+from torchssm.parameters.internal import identified
 
 
 class Drive(Part):
@@ -85,5 +86,7 @@ class _LogitWeights(Real):
         """A shift common to all states changes nothing."""
         return self.raw[..., 1:, :].numel()
 
-    def _identified(self) -> Tensor:
-        return self() - self().mean(-2, keepdim=True)
+
+@identified.register
+def _centered(weights: _LogitWeights) -> Tensor:
+    return weights() - weights().mean(-2, keepdim=True)

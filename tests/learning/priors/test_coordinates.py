@@ -35,7 +35,7 @@ class Holder(SequenceModel):
 def rescaled_and_pinned():
     parameter = P.Real([3.0, 7.0])
     parameter.set_units(5.0, 2.0)
-    parameter._pin(torch.tensor([False, True]), True)
+    parameter.pin(torch.tensor([False, True]), True)
     return parameter
 
 

@@ -9,6 +9,7 @@ from torchssm._core import Batch, check_choice, widen
 from torchssm.models import DiscreteModel, SequenceModel
 from torchssm.models.internal import Data
 from torchssm.parameters import Constrained, Covariance
+from torchssm.parameters.internal import permute
 from torchssm.transitions import Transitions
 from torchssm.transitions.internal import Drive
 
@@ -89,7 +90,7 @@ def _permute(model: DiscreteModel, order: Tensor) -> None:
                 axes[parameter] = _state_axes(parameter, len(order), is_move)
     for parameter, state_axes in axes.items():
         for axis in state_axes:
-            parameter._permute(order, axis)
+            permute(parameter, order, axis)
 
 
 def _state_axes(parameter: Constrained, num_states: int, is_move: bool) -> list[int]:

@@ -13,6 +13,7 @@ from torchssm.learning._fit.objective import is_noisy, log_posterior
 from torchssm.models import SequenceModel
 from torchssm.models.internal import Data
 from torchssm.parameters import Constrained
+from torchssm.parameters.internal import identified, named_members
 
 _STEP = 1e-5  # of a central difference, in the optimiser's units
 _STEP_IN_ERRORS = 1e-3  # its bound, in standard errors
@@ -80,7 +81,7 @@ def _raw(member: Member) -> nn.Parameter:
 def _free_members(model: SequenceModel) -> dict[str, Member]:
     members: dict[str, Member] = {
         name: member
-        for name, member in model._members().items()
+        for name, member in named_members(model).items()
         if isinstance(member, Constrained | nn.Parameter) and _raw(member).requires_grad
     }
     if not any(getattr(member, "num_free", 1) for member in members.values()):
@@ -90,7 +91,7 @@ def _free_members(model: SequenceModel) -> dict[str, Member]:
 
 def _jacobian(member: Member, raws: list[nn.Parameter]) -> Tensor:
     """Return the value's derivatives (N, P). An intercept has some in its slopes' raw numbers."""
-    value = (member._identified() if isinstance(member, Constrained) else member).flatten()
+    value = (identified(member) if isinstance(member, Constrained) else member).flatten()
     rows = torch.eye(len(value), dtype=value.dtype, device=value.device)
     blocks = torch.autograd.grad(value, raws, rows, allow_unused=True, is_grads_batched=True)
     columns = [

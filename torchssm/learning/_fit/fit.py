@@ -32,7 +32,7 @@ from torchssm.learning._fit.shard import Shard
 from torchssm.models import VAR, KalmanModel, SequenceModel, StateSpaceModel
 from torchssm.models.internal import Data, check_resolution, start
 from torchssm.models.structural import Component
-from torchssm.parameters.internal import constrained_in, count_free
+from torchssm.parameters.internal import constrained_in, count_free, perturb
 
 Method = Callable[[SequenceModel, Shard, float, dict[str, Any]], Iterator[float]]
 
@@ -218,7 +218,7 @@ def _begin(model: SequenceModel, batch: Batch, attempt: int, restarts: int) -> N
         start(model, batch, attempt, overwrite=attempt > 0)
     else:
         for parameter in constrained_in(model):
-            parameter._shake(_SHAKE)
+            perturb(parameter, _SHAKE)
 
 
 def _best_of(run: Callable[[], Run], model: SequenceModel, restarts: int, journal: Journal) -> Run:

@@ -16,7 +16,7 @@ from torchssm._core import (
 from torchssm.emissions.internal import Bounded
 from torchssm.learning._priors.charts import free_entries, log_density, log_jacobian, unvalidated
 from torchssm.parameters import ConditionalNormal, Constrained, Covariance, Part
-from torchssm.parameters.internal import covariances_of_means
+from torchssm.parameters.internal import covariances_of_means, log_prior_of, named_members
 
 Swap = tuple[dict[str, Any], str, Any]  # a module's attributes, one's name, and its stand-in
 
@@ -43,7 +43,7 @@ class Coordinates:
         self.model, self.size = model, 0
         self.blocks: list[Block] = []
         self._named: dict[str, Constrained] = {}
-        for name, member in model._members().items():
+        for name, member in named_members(model).items():
             if isinstance(member, nn.Parameter) and member.requires_grad:
                 raise ValueError(
                     f"{name} is a plain nn.Parameter, which takes no prior. Keep it fixed with "
@@ -118,7 +118,7 @@ class Coordinates:
             log_density(block.parameter, block.free) + log_jacobian(block.parameter, block.free)
             for block in self.blocks
         ]
-        terms += [self.model._log_prior_of(mean) for mean in self._coupled]
+        terms += [log_prior_of(self.model, mean) for mean in self._coupled]
         total = torch.stack(terms).sum()
         return total.where(total.isfinite(), -torch.inf)  # a value that the dtype cannot hold
 

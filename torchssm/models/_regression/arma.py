@@ -15,6 +15,7 @@ from torchssm.parameters.internal import (
     InvertibleCoefficients,
     StationaryCoefficients,
     identity_covariance,
+    perturb,
 )
 
 
@@ -121,7 +122,7 @@ class ARMA(KalmanModel):
         self._cov.update(noise)
         if self.ar_order:
             self._ar.update(weights[0])
-            self._ar._shake(float(attempt > 0))
+            perturb(self._ar, float(attempt > 0))
         if self.ma_order:
             self._ma.update(torch.zeros_like(self.ma))
-            self._ma._shake(float(attempt > 0))
+            perturb(self._ma, float(attempt > 0))
