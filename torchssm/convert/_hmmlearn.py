@@ -46,7 +46,8 @@ def _reader(model: Any) -> Callable[[Any], tuple[emissions.Emission, Values]]:
             f"from_hmmlearn takes an instance of {', '.join(_READERS)}; got {name}. "
             "For another model, build a torchssm.HMM and assign its values."
         )
-    densities = model._compute_likelihood, model._compute_log_likelihood
+    # hmmlearn's subclasses define their density under these private names.
+    densities = model._compute_likelihood, model._compute_log_likelihood  # noqa: SLF001, RUF100
     if any(library_of(density) != "hmmlearn" for density in densities):
         raise TypeError(
             f"{name} replaces the density of {kinds[0]}, and code cannot be converted. "

@@ -4,6 +4,7 @@ from torchssm._core import Batch, State
 from torchssm.models import structural as structural
 from torchssm.models._classifier.classifier import SequenceClassifier
 from torchssm.models._discrete.base import DiscreteModel
+from torchssm.models._discrete.chain import DiscreteBelief
 from torchssm.models._discrete.hmm import HMM
 from torchssm.models._discrete.markov_chain import MarkovChain, MarkovChainPosterior
 from torchssm.models._discrete.semi_markov import SemiMarkovHMM
@@ -48,6 +49,7 @@ __all__ = [
     "Decomposes",
     "DeepMarkovModel",
     "Deterministic",
+    "DiscreteBelief",
     "DiscreteModel",
     "EncodedKalman",
     "Expectation",

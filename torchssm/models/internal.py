@@ -1,12 +1,12 @@
 """What later packages of torchssm use beside this one's public names. It is not for users."""
 
-from torchssm.models._classifier.classifier import OBJECTIVES
+from torchssm.models._classifier.classifier import OBJECTIVES, best_class
 from torchssm.models._discrete.chain import clamped
 from torchssm.models._linear.base import kalman_options, read_out, trimmed, with_offsets
 from torchssm.models._linear.diffuse import DiffusePass, opened, product, state_reach
 from torchssm.models._linear.statistics import all_moments, noise_gains, observation_mean
 from torchssm.models._nonlinear.state_space import captured_tensors, stepping
-from torchssm.models._protocol.forecast import Mixture, has_cdf
+from torchssm.models._protocol.forecast import Mixture
 from torchssm.models._protocol.hooks import Belief, Hooks, verb_scope
 from torchssm.models._protocol.prepare import Data, check_resolution, observations
 from torchssm.models._protocol.start import start
@@ -25,11 +25,11 @@ __all__ = [
     "SwitchingLinearModel",
     "SwitchingSystem",
     "all_moments",
+    "best_class",
     "captured_tensors",
     "check_resolution",
     "check_steps",
     "clamped",
-    "has_cdf",
     "kalman_options",
     "noise_gains",
     "observation_mean",

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchssm._core import state_variance
 from torchssm.data import Table
-from torchssm.models import VAR, SequenceClassifier, SequenceModel
-from torchssm.models.structural import Structural
+from torchssm.models import Classifies, Decomposes, KalmanModel, SequenceModel
 from torchssm.reporting import _panels as draw
 from torchssm.reporting._panels import MOST_COLORS, MOST_PANELS, MOST_STEPS
 from torchssm.reporting._plots import plot_estimate, plot_probabilities
@@ -28,8 +27,8 @@ def states_figure(
 
     The figure shows up to 4 columns, 4 continuous states and the last 5000 steps. More than 10
     columns or discrete states are drawn as an image. For a classifier, it shows the probabilities
-    of the classes as the steps come in, and for a structural model each part's contribution to the
-    first column.
+    of the classes as the steps come in, and for a model that `Decomposes` each part's contribution
+    to the first column.
 
     Args:
         marks: Labels for steps to draw a line at, such as the start of the test part.
@@ -37,9 +36,9 @@ def states_figure(
     length = int(table.lengths[sequence])
     start, names = max(0, length - MOST_STEPS), []
     y, times = table.y[sequence, start:length], time_axis(table, sequence, start, length)
-    classifies = isinstance(model, SequenceClassifier)
+    classifies = isinstance(model, Classifies)
     infer = model.filter if classifies else model.smooth
-    if isinstance(model, Structural):
+    if isinstance(model, Decomposes):
         axes = _decomposed(table, y, times, model.decompose(**steps_of(table, sequence, 0, length)))
     elif hasattr(posterior := infer(**up_to(model, table, sequence, length), seed=0), "probs"):
         probs = posterior.probs[-len(y) :].flatten(1)  # several chains lie side by side
@@ -48,7 +47,8 @@ def states_figure(
         names = [f"class {name}" for name in names] if classifies and table.label_names else names
     else:
         variance = state_variance(posterior)[-len(y) :]
-        axes = _continuous(table, y, times, posterior.mean[-len(y) :], variance, _is_direct(model))
+        direct = _is_direct(model, steps_of(table, sequence, 0, 1))
+        axes = _continuous(table, y, times, posterior.mean[-len(y) :], variance, direct)
     draw.draw_marks(axes, marked_times(marks, times, start))
     return draw.finish(axes, table, names)
 
@@ -108,10 +108,11 @@ def _data_above(
     return axes
 
 
-def _is_direct(model: SequenceModel) -> bool:
+def _is_direct(model: SequenceModel, step: dict[str, Any]) -> bool:
     """Whether the observations are the states plus noise, so that the two can share a panel."""
-    if isinstance(model, VAR):  # its state begins with the observation itself
-        return True
+    if isinstance(model, KalmanModel) and model.order:  # the state may begin with the observation
+        rows = model.build_system(model.prepare_batch(**step)).observation
+        return torch.equal(rows, torch.eye(*rows.shape[-2:]).to(rows))
     values = dict(model.named_values())
     matrix = values.get("observation")
     if matrix is None or model.input_dim or values["observation_offset"].any():

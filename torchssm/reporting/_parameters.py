@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchssm.data import Table
-from torchssm.models import SequenceClassifier, SequenceModel
+from torchssm.models import Classifies, SequenceModel
 from torchssm.parameters import Constrained
 from torchssm.reporting._sequence import state_names
 
@@ -91,7 +91,7 @@ def count_network_weights(model: SequenceModel) -> int:
 
 def _with_class(name: str, model: SequenceModel, table: Table) -> str:
     match = re.fullmatch(r"models\.(\d+)\.(.*)", name)
-    if match and isinstance(model, SequenceClassifier) and int(match[1]) < len(table.label_names):
+    if match and isinstance(model, Classifies) and int(match[1]) < len(table.label_names):
         return f"class {table.label_names[int(match[1])]}: {match[2]}"
     return name
 
@@ -114,7 +114,7 @@ def _roles(model: SequenceModel, name: str, ndim: int) -> list[str]:
     if roles[:1] == ["index"] and {"emission", "transitions"} & set(path):
         roles[0] = "state"
     # Labels name a classifier's classes, not the states of the model of each.
-    return [f"own {role}" for role in roles] if isinstance(model, SequenceClassifier) else roles
+    return [f"own {role}" for role in roles] if isinstance(model, Classifies) else roles
 
 
 def _grids(value: Tensor, roles: list[str], table: Table) -> Iterator[Grid]:

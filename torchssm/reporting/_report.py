@@ -10,7 +10,8 @@ import torch
 from matplotlib.figure import Figure
 
 from torchssm.data import Table
-from torchssm.models import SequenceClassifier, SequenceModel
+from torchssm.models import Classifies, SequenceModel
+from torchssm.models.internal import best_class
 from torchssm.reporting._fans import backtest_figure, forecast_figure, forecast_span
 from torchssm.reporting._figures import states_figure
 from torchssm.reporting._page import MISSING_GLYPH, Picture, picture, render
@@ -114,14 +115,14 @@ def _forecasts(
 def _confusion(
     show: Callable[..., Picture], model: SequenceModel, data: "SequenceDataModule"
 ) -> Picture | None:
-    if not isinstance(model, SequenceClassifier) or data.table.labels is None:
+    if not isinstance(model, Classifies) or data.table.labels is None:
         return None
     name, part = list(data.parts.items())[-1]  # the test part, if there is one
     labels, predicted = [], []
     for index in torch.arange(len(part.rows)).split(part.most_sequences):
         batch: dict[str, Any] = part.read(part.whole(index))
         labels.append(batch.pop("labels").amax(1))
-        predicted.append(model.predict(**batch))
+        predicted.append(best_class(model.class_log_probs(**batch)))
     classes = state_names(data.table, model.num_classes)
     figure = Figure(figsize=(4.8, 4.8), layout="tight")
     plot_confusion(ax := figure.subplots(), torch.cat(labels), torch.cat(predicted), classes)
@@ -178,7 +179,7 @@ def _states_caption(model: SequenceModel, table: Table) -> str:
     if table.sequence_names and len(table.lengths) > 1:
         what += f", {shorten(table.sequence_names[0], 60)},"
     how = "with the states inferred from all its steps."
-    if isinstance(model, SequenceClassifier):
+    if isinstance(model, Classifies):
         how = "with the probability of each class as the steps come in."
     cuts = [f"the last {MOST_STEPS:,} of {length:,} steps"] * (length > MOST_STEPS)
     cuts += [f"the first {MOST_PANELS} of {width} columns"] * (MOST_PANELS < width <= MOST_COLORS)

@@ -1,9 +1,9 @@
 """Classifying whole sequences, with one model for each class."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Generator, Tensor, nn
@@ -11,13 +11,46 @@ from torch import Generator, Tensor, nn
 from torchssm import functional as F
 from torchssm._core import Batch, State, check_above, check_choice, log_normalize, logsumexp
 from torchssm.models._classifier.class_labels import class_labels, starting_classes
-from torchssm.models._discrete.chain import clamped
-from torchssm.models._protocol.hooks import Belief, Expectation, Sample, verb_scope
+from torchssm.models._discrete.chain import DiscreteBelief, clamped
+from torchssm.models._protocol.hooks import Expectation, Sample, verb_scope
 from torchssm.models._protocol.prepare import Data
 from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.parameters import Constrained, Simplex, Statistics
 
 OBJECTIVES = ("generative", "discriminative")
+
+
+class ClassifierBelief(tuple[Tensor, ...]):
+    """The belief about the class, and the state of each class's model.
+
+    A belief is flat, so this holds `log_probs`, then how many tensors belong to each model, then
+    each model's past and belief. Their number varies, which a named tuple's cannot.
+    """
+
+    @classmethod
+    def _make(cls, tensors: Iterable[Tensor]) -> Self:
+        return cls(tensors)
+
+    @classmethod
+    def of(cls, log_probs: Tensor, states: Sequence[State]) -> Self:
+        kept = [(state.past, *state.belief) for state in states]
+        sizes = torch.tensor([len(own) for own in kept], device=log_probs.device)
+        return cls((log_probs, sizes.expand(len(log_probs), -1), *chain(*kept)))
+
+    @property
+    def log_probs(self) -> Tensor:
+        """(B, C), of the classes."""
+        return self[0]
+
+    def states(self, shared: State) -> list[State]:
+        """Give each model back its own past, with any gaps that a forecast has since filled."""
+        _, sizes, *rest = self
+        tensors, states = iter(rest), []
+        for size in sizes[0].tolist():
+            past, *belief = islice(tensors, size)
+            filled = shared.past[:, shared.past.shape[1] - past.shape[1] :]
+            states.append(State(tuple(belief), past.where(~past.isnan(), filled), shared.time))
+        return states
 
 
 class SequenceClassifier(SequenceModel):
@@ -92,7 +125,7 @@ class SequenceClassifier(SequenceModel):
         log_probs = self.class_log_probs(
             y, lengths, inputs, times, labels=labels, state=state, generator=generator, seed=seed
         )
-        return _best(log_probs)
+        return best_class(log_probs)
 
     def closed_form(self) -> list[Constrained]:
         return [self._class_probs]
@@ -124,7 +157,7 @@ class SequenceClassifier(SequenceModel):
             scores = log_normalize(scores / check_above("temperature", self.temperature))[0]
         return logsumexp(clamped(scores, batch.labels), dim=-1)
 
-    def filter_batch(self, batch: Batch) -> tuple[F.HMMFiltered, Belief]:
+    def filter_batch(self, batch: Batch) -> tuple[F.HMMFiltered, DiscreteBelief]:
         """The belief is that of the class alone; `advance_batch` adds the models' states."""
         return self._combined(
             batch, [model.filter_batch(own)[0] for model, own in self._views(batch)]
@@ -133,20 +166,18 @@ class SequenceClassifier(SequenceModel):
     def advance_batch(self, batch: Batch) -> tuple[F.HMMFiltered, State]:
         results = [model.advance_batch(own) for model, own in self._views(batch)]
         filtered, belief = self._combined(batch, [own for own, _ in results])
-        # The belief is flat, so it records how many of its tensors belong to each model.
-        kept = [(state.past, *state.belief) for _, state in results]
-        sizes = batch.lengths.new_tensor([len(own) for own in kept]).expand(len(batch.y), -1)
-        state = batch.final_state((*belief, sizes, *chain(*kept)), self.order)
+        whole = ClassifierBelief.of(belief.log_probs, [state for _, state in results])
+        state = batch.final_state(whole, self.order)
         return filtered, replace(state, owner=type(self).__name__)
 
-    def _combined(self, batch: Batch, by_model: list[Any]) -> tuple[F.HMMFiltered, Belief]:
+    def _combined(self, batch: Batch, by_model: list[Any]) -> tuple[F.HMMFiltered, DiscreteBelief]:
         """Filter the class, given each model's filtered record."""
         evidence = torch.stack([filtered.log_likelihood for filtered in by_model], dim=-1)
         log_prior = clamped(self._log_class_probs(batch), batch.labels)
         log_probs, log_likelihood = log_normalize(log_prior + evidence)
         running = evidence[:, None] if batch.y.shape[1] == 1 else self._running_evidence(batch)
         probs = log_normalize(log_prior[:, None] + running)[0].exp() * batch.valid[..., None]
-        return F.HMMFiltered(probs, log_likelihood), (log_probs,)
+        return F.HMMFiltered(probs, log_likelihood), DiscreteBelief(log_probs)
 
     def smooth_batch(self, batch: Batch) -> F.HMMSmoothed:
         log_probs, log_likelihood = self._posterior(batch)
@@ -154,7 +185,7 @@ class SequenceClassifier(SequenceModel):
 
     def decode_batch(self, batch: Batch) -> F.HMMPath:
         scores = clamped(self._scores(batch), batch.labels)
-        return F.HMMPath(_best(scores)[:, None].where(batch.valid, -1), scores.amax(-1))
+        return F.HMMPath(best_class(scores)[:, None].where(batch.valid, -1), scores.amax(-1))
 
     def impute_batch(self, batch: Batch) -> Tensor:
         """The likeliest class guesses alone, as symbols and angles cannot be averaged."""
@@ -167,7 +198,7 @@ class SequenceClassifier(SequenceModel):
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
         log_probs = self._posterior(batch)[0].detach()
         noise = log_probs.new_empty(num_samples, *log_probs.shape).exponential_().log()
-        return _best(log_probs - noise)[..., None].where(batch.valid, -1)
+        return best_class(log_probs - noise)[..., None].where(batch.valid, -1)
 
     def simulate_batch(self, batch: Batch) -> Sample:
         classes = self._log_class_probs(batch).exp().multinomial(1)[:, 0]
@@ -202,7 +233,7 @@ class SequenceClassifier(SequenceModel):
         """(B, C): before the batch's first step."""
         if batch.state is None:
             return self._class_probs.log().expand(len(batch.y), -1)
-        return batch.state.belief[0]
+        return ClassifierBelief(batch.state.belief).log_probs
 
     def _scores(self, batch: Batch) -> Tensor:
         """(B, C): log p(y, class)."""
@@ -219,7 +250,9 @@ class SequenceClassifier(SequenceModel):
 
     def _views(self, batch: Batch) -> Iterator[tuple[SequenceModel, Batch]]:
         """Yield each model with the batch as it should see it: unlabelled, in its own state."""
-        states = [None] * self.num_classes if batch.state is None else _own_states(batch.state)
+        states: Sequence[State | None] = [None] * self.num_classes
+        if batch.state is not None:
+            states = ClassifierBelief(batch.state.belief).states(batch.state)
         for model, state in zip(self.models, states, strict=True):
             yield model, batch.replace(labels=None, state=state)
 
@@ -232,16 +265,6 @@ class SequenceClassifier(SequenceModel):
                 yield members, model, own.select(members)
 
 
-def _own_states(state: State) -> Sequence[State]:
-    """Give each model back its own past, with any gaps that a forecast has since filled."""
-    tensors, states = iter(state.belief[2:]), []
-    for size in state.belief[1][0].tolist():
-        past, *belief = islice(tensors, size)
-        shared = state.past[:, state.past.shape[1] - past.shape[1] :]
-        states.append(State(tuple(belief), past.where(~past.isnan(), shared), state.time))
-    return states
-
-
 def _by_step(model: SequenceModel, batch: Batch) -> Iterator[Tensor]:
     """Yield the log-likelihood (B,) of each step given the earlier ones."""
     state = batch.state
@@ -250,7 +273,8 @@ def _by_step(model: SequenceModel, batch: Batch) -> Iterator[Tensor]:
         yield filtered.log_likelihood
 
 
-def _best(scores: Tensor) -> Tensor:
+def best_class(scores: Tensor) -> Tensor:
+    """Pick from (..., C), or give -1 where every class is ruled out."""
     return scores.argmax(-1).where(scores.amax(-1) > -torch.inf, -1)
 
 

@@ -7,7 +7,7 @@ from torch.distributions import Distribution
 from torchssm._core import Batch, check_choice, deferring, log_normalize, refuse
 from torchssm.emissions import Emission
 from torchssm.functional.internal import BASIC_BACKENDS
-from torchssm.models._discrete.chain import clamped
+from torchssm.models._discrete.chain import DiscreteBelief, clamped
 from torchssm.models._discrete.clustering import guess_labels, never_empty, soft_weights
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.forecast import Mixture
@@ -19,7 +19,27 @@ from torchssm.transitions import Transitions
 
 
 class DiscreteModel(SequenceModel):
-    """A subclass adds inference, from `_log_emission`, whose records have `.probs` (B, T, K)."""
+    """A base for models with K hidden states, each of which emits through one `Emission`.
+
+    It checks observations and labels, and starts the emission from clusters. A subclass supplies
+    the inference, from the densities of `log_emission`:
+
+    - `filter_batch`: a record of `.probs` (B, T, K) and `.log_likelihood` (B,), and a
+      `DiscreteBelief`. It carries on from `batch.state`. This gives the likelihood, `fit` by
+      gradient, `step` and a forecast's moments.
+    - `smooth_batch`: the same fields. This gives `impute` too.
+    - `decode_batch`: `.states` (B, T) and `.log_prob` (B,).
+    - `sample_posterior_batch`: states (S, B, T). This gives `sample` too.
+    - `log_prior_belief`, only to sample from parts that read earlier observations.
+
+    Args:
+        emission: What each state emits; see `torchssm.emissions`.
+        chains: Any `Transitions` that the subclass keeps, for their `order` and `input_dim`.
+        backend: "auto", "cpu" or "torch", for the subclass to pass to `torchssm.functional`.
+
+    Attributes:
+        num_states: K, the emission's.
+    """
 
     _backends: tuple[str, ...] = BASIC_BACKENDS
 
@@ -44,7 +64,7 @@ class DiscreteModel(SequenceModel):
     def check_labels(self, labels: Data, batch: Batch) -> Tensor:
         return prepare.step_labels(labels, self.num_states, batch)
 
-    def _log_emission(self, batch: Batch) -> Tensor:
+    def log_emission(self, batch: Batch) -> Tensor:
         """Return log-densities (B, T, K), and -inf for the states that a label rules out."""
         return clamped(self.emission.log_prob(batch), batch.labels)
 
@@ -59,9 +79,8 @@ class DiscreteModel(SequenceModel):
     def simulate_batch(self, batch: Batch) -> Sample:
         if self.order:
             return self._simulate_with_feedback(batch)
-        states = self.sample_posterior_batch(batch, 1)[
-            0
-        ]  # with nothing observed, this is the prior
+        # With nothing observed, the posterior is the prior.
+        states = self.sample_posterior_batch(batch, 1)[0]
         return Sample(self.emission.sample(batch, states), states)
 
     @torch.no_grad()
@@ -79,16 +98,24 @@ class DiscreteModel(SequenceModel):
 
     def _simulate_step(self, step: Batch) -> tuple[Sample, Belief]:
         """Draw a batch of one step, and return the belief that knows its states."""
-        prior = self._log_prior_belief(step)
+        prior = self.log_prior_belief(step)
         by_state = prior.reshape(len(prior), self.num_states, -1)
         states = draw_states(by_state.exp().sum(-1))
         others = torch.arange(self.num_states, device=states.device) != states
         belief = log_normalize(by_state.masked_fill(others[..., None], -torch.inf).flatten(1))[0]
-        return Sample(self.emission.sample(step, states), states), (belief.view(prior.shape),)
+        return Sample(self.emission.sample(step, states), states), DiscreteBelief(
+            belief.view(prior.shape)
+        )
 
-    def _log_prior_belief(self, step: Batch) -> Tensor:
-        """Return the belief (B, K, ...) about a batch's first step, before its observation."""
-        raise NotImplementedError
+    def log_prior_belief(self, step: Batch) -> Tensor:
+        """Return the log-probabilities (B, K, ...) of a batch's first step, before it is seen."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has parts that read earlier observations, so it must define "
+            "`log_prior_belief` to be sampled."
+        )
+
+    def initialize_batch(self, batch: Batch, attempt: int) -> None:
+        self._initialize_emission(batch, attempt)
 
     def _initialize_emission(self, batch: Batch, attempt: int, ordered: bool = False) -> Tensor:
         """Start the emission from a guess at the states, and return that guess (B, T, K)."""
@@ -98,7 +125,7 @@ class DiscreteModel(SequenceModel):
         self.emission.initialize(batch, weights)
         if any(parameter.fixed for parameter in constrained_in(self.emission)) and not ordered:
             # Fixed values may already say which state is which; the clusters must follow them.
-            likely = log_normalize(self._log_emission(batch))[0].exp()
+            likely = log_normalize(self.log_emission(batch))[0].exp()
             weights = never_empty(likely, batch.valid)
             self.emission.initialize(batch, weights)
         return weights

@@ -11,6 +11,17 @@ from torchssm.parameters import Statistics
 from torchssm.transitions import Transitions
 
 
+class DiscreteBelief(NamedTuple):
+    """What a `DiscreteModel` knows after a step.
+
+    Attributes:
+        log_probs: (B, K, ...), of the state and of anything else that the future depends on, such
+            as how long a visit still lasts.
+    """
+
+    log_probs: Tensor
+
+
 class Chain(NamedTuple):
     operands: tuple[Tensor, Tensor, Tensor, Tensor]  # initial, transition, emission, lengths
     # (B, T, K): what the emission potentials lack because it belongs to the next move. Filtered
@@ -26,9 +37,8 @@ def build_chain(transitions: Transitions, batch: Batch, log_emission: Tensor) ->
     if batch.state is None:
         log_initial = transitions.log_initial(batch)
     else:
-        log_initial = _advance(
-            batch.state.belief[0], into_first, None if tilt is None else tilt[:, 0]
-        )
+        before = DiscreteBelief(*batch.state.belief).log_probs
+        log_initial = _advance(before, into_first, None if tilt is None else tilt[:, 0])
     if tilt is None or batch.y.shape[1] == 1:
         return Chain((log_initial, later, log_emission, batch.lengths), None)
     entering, leaving = _fold(log_matrices, tilt[:, 1:], batch.valid[:, 1:, None])

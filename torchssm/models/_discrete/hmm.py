@@ -11,10 +11,10 @@ from torchssm._core import Batch, State, log_normalize, refuse, safe_log
 from torchssm.emissions import Emission
 from torchssm.functional.internal import HMM_BACKENDS
 from torchssm.models._discrete.base import DiscreteModel, check_emission, check_transitions
-from torchssm.models._discrete.chain import Chain, build_chain, chain_statistics
-from torchssm.models._protocol.hooks import Belief, Expectation
+from torchssm.models._discrete.chain import Chain, DiscreteBelief, build_chain, chain_statistics
+from torchssm.models._discrete.quick_step import hmm_step
+from torchssm.models._protocol.hooks import Expectation
 from torchssm.models._protocol.prepare import Data
-from torchssm.models._quick_step import hmm_step
 from torchssm.parameters.internal import all_fixed
 from torchssm.transitions import Dense, Transitions
 
@@ -51,7 +51,7 @@ class HMM(DiscreteModel):
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
         return F.hmm_log_likelihood(*self._chain(batch).operands, backend=self.backend)
 
-    def filter_batch(self, batch: Batch) -> tuple[F.HMMFiltered, Belief]:
+    def filter_batch(self, batch: Batch) -> tuple[F.HMMFiltered, DiscreteBelief]:
         operands, withheld = self._chain(batch)
         if batch.y.shape[1] == 1:
             # Staying in log space lets a stream recover a state whose probability underflows.
@@ -59,11 +59,13 @@ class HMM(DiscreteModel):
             wrong = ~(log_likelihood < torch.inf)
             log_probs = refuse(log_probs, wrong, _NOT_FINITE, log_likelihood)
             log_likelihood = refuse(log_likelihood, wrong, _NOT_FINITE)
-            return F.HMMFiltered(log_probs.exp()[:, None], log_likelihood), (log_probs,)
+            return F.HMMFiltered(log_probs.exp()[:, None], log_likelihood), DiscreteBelief(
+                log_probs
+            )
         probs, log_likelihood = F.hmm_filter(*operands, backend=self.backend)
         if withheld is not None:
             probs = log_normalize(safe_log(probs) + withheld)[0].exp()
-        return F.HMMFiltered(probs, log_likelihood), (safe_log(batch.last(probs)),)
+        return F.HMMFiltered(probs, log_likelihood), DiscreteBelief(safe_log(batch.last(probs)))
 
     def _quick_step(
         self, y: Data, state: State, inputs: Data | None
@@ -74,7 +76,8 @@ class HMM(DiscreteModel):
     def advance_batch(self, batch: Batch) -> tuple[F.HMMFiltered, State]:
         filtered, state = super().advance_batch(batch)
         if batch.y.shape[1] > 1:
-            state = replace(state, belief=(self._without_underflow(state.belief[0], batch),))
+            log_probs = self._without_underflow(DiscreteBelief(*state.belief).log_probs, batch)
+            state = replace(state, belief=DiscreteBelief(log_probs))
         return filtered, state
 
     def _without_underflow(self, log_probs: Tensor, batch: Batch) -> Tensor:
@@ -122,9 +125,9 @@ class HMM(DiscreteModel):
         ]
         return Expectation(posterior.log_likelihood, statistics)
 
-    def _log_prior_belief(self, step: Batch) -> Tensor:
+    def log_prior_belief(self, step: Batch) -> Tensor:
         blank = step.y.new_zeros(len(step.y), 1, self.num_states)
         return build_chain(self.transitions, step, blank).operands[0] + blank[:, 0]
 
     def _chain(self, batch: Batch) -> Chain:
-        return build_chain(self.transitions, batch, self._log_emission(batch))
+        return build_chain(self.transitions, batch, self.log_emission(batch))

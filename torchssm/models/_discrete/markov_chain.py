@@ -1,7 +1,7 @@
 """Markov chains whose states are the observations themselves."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch import Tensor
 from torch.distributions import Dirichlet
@@ -10,6 +10,7 @@ from torchssm import emissions
 from torchssm._core import as_tensor, broadcast_shape, widen
 from torchssm.models._discrete.hmm import HMM
 from torchssm.models._protocol.prepare import Data
+from torchssm.parameters import Simplex
 
 
 class MarkovChainPosterior(NamedTuple):
@@ -86,7 +87,8 @@ class MarkovChain(HMM):
         """
         table, batch = self._table(), self.prepare_batch(y, lengths)
         (counts,) = table.statistics(batch, widen(batch.valid[..., None]))
-        prior = _checked_prior(concentration, table._probs.support[0], counts)
+        allowed = cast(Simplex, table.constrained("probs")).support[0]
+        prior = _checked_prior(concentration, allowed, counts)
         updated = prior + counts[0]
         if len(ruled_out := ((prior == 0) & (updated > 0)).nonzero()):
             raise ValueError(

@@ -1,5 +1,7 @@
 """The explicit-duration hidden Markov model."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,9 @@ from torchssm.functional.internal import checked_segments as checked
 from torchssm.functional.internal import predict_segments as predict
 from torchssm.functional.internal import semi_markov_backend as backend_for
 from torchssm.models._discrete.base import DiscreteModel, check_emission, check_transitions
-from torchssm.models._protocol.hooks import Belief, Expectation, Sample
+from torchssm.models._discrete.chain import DiscreteBelief
+from torchssm.models._protocol.hooks import Expectation, Sample
+from torchssm.parameters import Simplex
 from torchssm.transitions import Dense, Durations, Masked
 
 
@@ -51,9 +55,9 @@ class SemiMarkovHMM(DiscreteModel):
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
         return self._backend(batch).log_likelihood(self._segments(batch))
 
-    def filter_batch(self, batch: Batch) -> tuple[F.HMMFiltered, Belief]:
+    def filter_batch(self, batch: Batch) -> tuple[F.HMMFiltered, DiscreteBelief]:
         log_likelihood, probs, log_belief = self._backend(batch).filter(self._segments(batch))
-        return F.HMMFiltered(probs, log_likelihood), (log_belief,)
+        return F.HMMFiltered(probs, log_likelihood), DiscreteBelief(log_belief)
 
     def smooth_batch(self, batch: Batch) -> F.HMMSmoothed:
         counts = self._backend(batch).smooth(self._segments(batch))
@@ -94,14 +98,14 @@ class SemiMarkovHMM(DiscreteModel):
         _check_moves(self.transitions)  # an assignment can have filled the diagonal
         log_moves, log_durations = self.transitions.log_matrices(batch), self.durations.log_probs()
         log_first = self._log_first(batch, log_moves, log_durations)
-        log_emission = self._log_emission(batch)
+        log_emission = self.log_emission(batch)
         return checked(Segments(log_first, log_moves, log_durations, log_emission, batch.lengths))
 
     def _simulate_with_feedback(self, batch: Batch) -> Sample:
         _check_moves(self.transitions)
         return super()._simulate_with_feedback(batch)
 
-    def _log_prior_belief(self, step: Batch) -> Tensor:
+    def log_prior_belief(self, step: Batch) -> Tensor:
         return self._log_first(
             step, self.transitions.log_matrices(step), self.durations.log_probs()
         )
@@ -110,7 +114,7 @@ class SemiMarkovHMM(DiscreteModel):
         shape = (len(batch.y), *log_durations.shape)
         if batch.state is None:
             return (self.transitions.log_initial(batch)[:, None] + log_durations).expand(shape)
-        if (log_belief := batch.state.belief[0]).shape != shape:
+        if (log_belief := DiscreteBelief(*batch.state.belief).log_probs).shape != shape:
             raise ValueError(
                 f"state must hold a belief of shape {shape}, got {tuple(log_belief.shape)}. "
                 "Pass a state that this model returned."
@@ -152,7 +156,8 @@ def _check_moves(transitions: Dense) -> None:
             "transitions must be one matrix for all steps, such as transitions.Masked(mask), "
             f"got {type(transitions).__name__}."
         )
-    if (repeats := transitions._matrix.support.diagonal()).any():
+    matrix = cast(Simplex, transitions.constrained("matrix"))
+    if (repeats := matrix.support.diagonal()).any():
         raise ValueError(
             f"transitions must have a zero diagonal, but state {int(repeats.nonzero()[0])} may "
             "follow itself. Durations decide how long a state lasts: use transitions.Masked(mask) "

@@ -18,7 +18,13 @@ from torchssm.functional.internal import Product, split_states, stack_matrices
 from torchssm.functional.internal import predict_product as predict
 from torchssm.functional.internal import product_inference as inference
 from torchssm.models._discrete.base import DiscreteModel, draw_states
-from torchssm.models._discrete.chain import Chain, build_chain, clamped, full_log_moves
+from torchssm.models._discrete.chain import (
+    Chain,
+    DiscreteBelief,
+    build_chain,
+    clamped,
+    full_log_moves,
+)
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.forecast import Mixture
 from torchssm.models._protocol.hooks import Belief, Expectation, Sample
@@ -85,7 +91,7 @@ class CoupledModel(DiscreteModel):
         columns = given.where(batch.valid[..., None], -1).unbind(-1)
         return torch.stack(list(map(prepare.check_labels, columns, self.sizes)), -1)
 
-    def _log_emission(self, batch: Batch) -> Tensor:
+    def log_emission(self, batch: Batch) -> Tensor:
         log_probs = self._joint_log_prob(batch)
         if batch.labels is None:
             return log_probs
@@ -96,7 +102,7 @@ class CoupledModel(DiscreteModel):
 
     def filter_batch(self, batch: Batch) -> tuple[ChainProbs, Belief]:
         log_probs, log_likelihood = inference.filter(self._product(batch), self.backend)
-        return self._record(log_probs.exp(), log_likelihood), (batch.last(log_probs),)
+        return self._record(log_probs.exp(), log_likelihood), DiscreteBelief(batch.last(log_probs))
 
     def smooth_batch(self, batch: Batch) -> ChainProbs:
         joint, _, log_likelihood = inference.smooth(self._product(batch), self.backend)
@@ -162,7 +168,7 @@ class CoupledModel(DiscreteModel):
         )
 
     def _belief(self, state: State) -> Tensor:
-        return check_belief(state, (self.num_states,))[0]
+        return DiscreteBelief(*check_belief(state, (self.num_states,))).log_probs
 
     def _product(self, batch: Batch) -> Product:
         log_moves = stack_matrices([full_log_moves(chain, batch) for chain in self._chains])
@@ -171,7 +177,7 @@ class CoupledModel(DiscreteModel):
         else:
             log_initial = predict(self._belief(batch.state), log_moves[:, 0], self.sizes)
         log_initial = log_initial.expand(len(batch.y), -1)
-        return Product(log_initial, log_moves, self._log_emission(batch), batch.lengths, self.sizes)
+        return Product(log_initial, log_moves, self.log_emission(batch), batch.lengths, self.sizes)
 
     def _record(self, joint: Tensor, log_likelihood: Tensor) -> ChainProbs:
         probs = stack_chains(marginals(joint, self.sizes))
@@ -216,7 +222,8 @@ def check_belief(state: State, sizes: tuple[int, ...]) -> Belief:
 def lone_chain(chain: Transitions, index: int, batch: Batch, log_emission: Tensor) -> Chain:
     """Return one chain as an HMM, given a batch whose state holds a belief for each chain."""
     if batch.state is not None:
-        batch = batch.replace(state=replace(batch.state, belief=(batch.state.belief[index],)))
+        own = DiscreteBelief(batch.state.belief[index])
+        batch = batch.replace(state=replace(batch.state, belief=own))
     return build_chain(chain, batch, log_emission)
 
 

@@ -174,4 +174,5 @@ class MeanField:
         return [lone_chain(chain, index, batch, each).operands for index, (chain, each) in pairs]
 
     def _belief(self, probs: Tensor) -> Belief:
+        """Return log-probabilities (B, K_m) for each chain, so a chain's number is its index."""
         return tuple(safe_log(probs[:, m, :size]) for m, size in enumerate(self.emission.sizes))

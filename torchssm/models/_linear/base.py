@@ -1,6 +1,6 @@
 """The verbs of any model that amounts to a linear-Gaussian system."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -36,8 +36,36 @@ from torchssm.models._protocol.verbs import SequenceModel
 _TRANSITION_AXES = {"transition": 2, "transition_cov": 2, "transition_offset": 1}
 
 
+class KalmanBelief(NamedTuple):
+    """A Gaussian over the state."""
+
+    mean: Tensor  # (B, n)
+    cov: Tensor  # (B, n, n)
+
+
+class DiffuseBelief(NamedTuple):
+    """A Gaussian plus any multiple of the directions that the data have not yet identified.
+
+    It stays in the widest dtype: barely identified states have huge errors that cancel.
+    """
+
+    mean: Tensor  # (B, n)
+    cov: Tensor  # (B, n, n)
+    flat: Tensor  # (B, n, d); a column is 0 once it is identified
+
+
 class KalmanModel(SequenceModel):
-    """A model that the Kalman filter solves exactly. A subclass defines `build_system`."""
+    """A base for models that the Kalman filter solves exactly.
+
+    A subclass holds its parameters and defines `build_system`; that gives it every verb, and `fit`
+    by L-BFGS. It sets `input_dim` if it reads `batch.inputs`, and may define `diffuse_mask`, and
+    `initialize_batch` to take starting values from data. A state's belief has `.mean` (B, n) and
+    `.cov` (B, n, n).
+
+    Args:
+        state_dim, obs_dim: n and D.
+        backend, square_root: Passed to `torchssm.functional`.
+    """
 
     def __init__(
         self, state_dim: int, obs_dim: int, backend: str = "auto", square_root: bool = False
@@ -71,10 +99,12 @@ class KalmanModel(SequenceModel):
             return batch.unflatten(self._innovations(batch).to(batch.y.dtype))
 
     def build_system(self, batch: Batch) -> F.LinearGaussian:
-        """Return the system.
+        """Return the system, in the dtype and on the device of `batch.y`.
 
-        An operand is shared, or has axes (B, T) in front. Transition operands have T entries
-        here: entry t leads into step t, so that a stream can carry on from a state.
+        `initial_mean` is (n,), `observation` (D, n), `observation_cov` (D, D), the optional
+        offsets (n,) and (D,), and the rest (n, n). The two initial operands may have an axis B in
+        front, and the others (T,) or (B, T), either of which may be 1. Transition operands have
+        T entries here: entry t leads into step t, so that a stream can carry on from a state.
         """
         raise NotImplementedError
 
@@ -105,20 +135,17 @@ class KalmanModel(SequenceModel):
         return total.to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[F.KalmanFiltered, Belief]:
-        """A diffuse model's belief ends with the directions (B, n, d) that are still flat.
-
-        It stays in the widest dtype: barely identified states have huge errors that cancel.
-        """
         if diffuse := self._diffuse_pass(batch):
             mean, cov, flat = diffuse.filter()
-            belief: Belief = batch.last(mean), batch.last(cov), batch.last(flat)
+            belief: Belief = DiffuseBelief(*map(batch.last, (mean, cov, flat)))
             unknown, total = flat.any(-1), diffuse.log_likelihood()
             cov = cov.masked_fill(unknown[..., None] | unknown[..., None, :], 0.0)
             cov = cov.masked_fill(torch.diag_embed(unknown), torch.inf)
         else:
             mean, cov, total = F.kalman_filter(*self._operands(batch), **kalman_options(self))
-            flat_part = () if batch.state is None else batch.state.belief[2:]
-            belief = batch.last(mean), batch.last(cov), *flat_part
+            belief = KalmanBelief(batch.last(mean), batch.last(cov))
+            if isinstance(before := _carried(batch), DiffuseBelief):
+                belief = DiffuseBelief(belief.mean, belief.cov, before.flat)
         return F.KalmanFiltered(*(x.to(batch.y.dtype) for x in (mean, cov, total))), belief
 
     def smooth_batch(self, batch: Batch) -> F.KalmanSmoothed:
@@ -159,7 +186,7 @@ class KalmanModel(SequenceModel):
                     "A diffuse start is no distribution, so it cannot be sampled. Use a known "
                     "start, or draw from `forecast`, which conditions on data."
                 )
-            check_identified(batch.state.belief[2], "Simulating the future")
+            check_identified(DiffuseBelief(*batch.state.belief).flat, "Simulating the future")
         _, system, _ = self._operands(batch)
         size, num_steps, _ = batch.y.shape
         first = _perturbed(system.initial_mean, system.initial_cov, (size,))
@@ -198,14 +225,16 @@ class KalmanModel(SequenceModel):
         return trimmed(system)
 
     def is_diffuse(self, batch: Batch) -> bool:
-        flat = (self.diffuse_mask(batch),) if batch.state is None else batch.state.belief[2:]
-        return any(part is not None and part.any() for part in flat)
+        """Tell whether some of the state is still flat before the batch's first step."""
+        if (before := _carried(batch)) is None:
+            return (mask := self.diffuse_mask(batch)) is not None and bool(mask.any())
+        return isinstance(before, DiffuseBelief) and bool(before.flat.any())
 
     def _diffuse_pass(self, batch: Batch) -> DiffusePass | None:
         """Filter the batch if some of its start is flat."""
         if not self.is_diffuse(batch):
             return None
-        system = _widened(with_offsets(self.build_system(batch)))
+        system = _widened(_laid_out(self.build_system(batch), batch))
         if batch.state is None:
             system, flat = opened(system, cast(Tensor, self.diffuse_mask(batch)))
         else:
@@ -218,13 +247,12 @@ class KalmanModel(SequenceModel):
 
     def _operands(self, batch: Batch) -> tuple[Tensor, F.LinearGaussian, Tensor]:
         """Return the arguments of the Kalman functions."""
-        system = with_offsets(self._unrounded_system(batch))
+        system = _laid_out(self._unrounded_system(batch), batch)
         y = batch.y.to(system.transition.dtype)
-        if batch.state is not None:
-            mean, cov, *flat = batch.state.belief
-            if flat:
+        if (before := _carried(batch)) is not None:
+            if isinstance(before, DiffuseBelief):
                 y, system = widen(y), _widened(system)
-            system = continued(system, mean.to(y.dtype), cov.to(y.dtype))
+            system = continued(system, before.mean.to(y.dtype), before.cov.to(y.dtype))
         return y, trimmed(system), batch.lengths
 
 
@@ -256,6 +284,32 @@ def with_offsets(system: F.LinearGaussian) -> F.LinearGaussian:
     )
     absent = {name: size for name, size in sizes if getattr(system, name) is None}
     return system._replace(**{k: system.observation.new_zeros(v) for k, v in absent.items()})
+
+
+def _carried(batch: Batch) -> KalmanBelief | DiffuseBelief | None:
+    """Return the belief that a batch carries on from, which may have come as a plain tuple."""
+    if batch.state is None:
+        return None
+    belief = batch.state.belief
+    return KalmanBelief(*belief) if len(belief) == 2 else DiffuseBelief(*belief)
+
+
+def _laid_out(system: F.LinearGaussian, batch: Batch) -> F.LinearGaussian:
+    """Fill in the offsets, and give each transition operand that varies the axes (B or 1, T)."""
+    system, num_steps = with_offsets(system), batch.y.shape[1]
+    for name, core in _TRANSITION_AXES.items():
+        operand = getattr(system, name)
+        steps = operand.shape[:-core]
+        if not steps or steps[1:] == (num_steps,):
+            continue
+        if len(steps) > 2 or steps[-1] not in (1, num_steps):
+            raise ValueError(
+                f"build_system gave {name} the shape {tuple(operand.shape)}. If it varies, give "
+                f"it axes (T,) or (B, T) in front, with T={num_steps}: entry t leads into step t."
+            )
+        operand = operand if len(steps) == 2 else operand[None]
+        system = system._replace(**{name: operand.expand(-1, num_steps, *operand.shape[2:])})
+    return system
 
 
 def _widened(system: F.LinearGaussian) -> F.LinearGaussian:

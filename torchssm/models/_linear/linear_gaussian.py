@@ -16,11 +16,11 @@ from torchssm._core import (
     check_nonnegative,
 )
 from torchssm.models._linear import statistics
-from torchssm.models._linear.base import KalmanModel
-from torchssm.models._linear.start import start_linear
+from torchssm.models._linear.base import KalmanModel, trimmed
+from torchssm.models._linear.quick_step import linear_step
+from torchssm.models._linear.start import Equations, start_linear
 from torchssm.models._protocol.hooks import Expectation
 from torchssm.models._protocol.prepare import Data
-from torchssm.models._quick_step import linear_step
 from torchssm.parameters import (
     Constrained,
     Covariance,
@@ -38,8 +38,6 @@ from torchssm.parameters.internal import (
     maximize_regression,
     maximize_rows,
 )
-
-Equation = tuple[list[Real], Covariance]
 
 
 class LinearGaussianSSM(KalmanModel):
@@ -176,7 +174,7 @@ class LinearGaussianSSM(KalmanModel):
                 "The Kalman functions need a finite start, and this model's is diffuse. "
                 "Use its own verbs, or read its matrices by name."
             )
-        return self._trimmed(self._driven_by(self._checked_inputs(inputs)))
+        return trimmed(self._driven_by(self._checked_inputs(inputs)))
 
     def closed_form(self) -> list[Constrained]:
         initial, dynamics, emission = self._regressions()
@@ -235,7 +233,7 @@ class LinearGaussianSSM(KalmanModel):
         first = push[..., 0, :] if self.input_dim else push
         return apply(torch.linalg.inv(identity - matrix), first), settled
 
-    def _regressions(self) -> tuple[Equation | None, Equation, Equation]:
+    def _regressions(self) -> Equations:
         """Return the coefficients and noise of the three equations; the first may have none."""
         dynamics: list[Real] = [self._transition_offset, self._transition]
         emission: list[Real] = [self._observation_offset, self._observation]
@@ -254,7 +252,7 @@ class LinearGaussianSSM(KalmanModel):
         return Expectation(posterior.log_likelihood, [(self, moments)])
 
     def initialize_batch(self, batch: Batch, attempt: int) -> None:
-        start_linear(self, batch, attempt)
+        start_linear(self, self._regressions(), self._driven_by, batch, attempt)
 
 
 def _noise(equation: str, structure: str, rank: int | None, dim: int) -> Covariance:

@@ -1,6 +1,7 @@
 """A Gaussian-mixture start for any linear-Gaussian model."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,13 +9,21 @@ from torch.distributions import Categorical, Normal
 
 from torchssm import functional as F
 from torchssm._core import Batch, center_and_scale, check_count, has_weight, keep
-from torchssm.models._linear.base import KalmanModel
+from torchssm.models._linear.base import KalmanBelief, KalmanModel
 from torchssm.models._linear.innovations import innovate
 from torchssm.models._protocol.forecast import Mixture
 from torchssm.models._protocol.hooks import Belief, Expectation, Sample
 from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.parameters import Constrained, Real, Simplex, Statistics
 from torchssm.parameters.internal import identity_covariance
+
+
+class MixtureBelief(NamedTuple):
+    """A Gaussian for each of the K starts."""
+
+    log_weights: Tensor  # (B, K)
+    mean: Tensor  # (B, K, n)
+    cov: Tensor  # (B, K, n, n)
 
 
 class MixtureStart(SequenceModel):
@@ -88,13 +97,12 @@ class MixtureStart(SequenceModel):
 
     def filter_batch(self, batch: Batch) -> tuple[F.KalmanFiltered, Belief]:
         model, copies, prior = self._branches(batch)
-        filtered, belief = model.filter_batch(copies)
-        steps = innovate(copies, model._operands(copies)[1], filtered)
-        scores = -0.5 * (steps.values.square() + steps.variances.log()).sum(-1)
+        filtered, last = model.filter_batch(copies)
+        scores = model.step_scores(copies, filtered)
         weights = (prior[..., None] + self._split(scores).cumsum(-1)).softmax(0)
         mean, cov, _ = _moments(weights, self._split(filtered.mean), self._split(filtered.cov))
         joint = prior + filtered.log_likelihood.view_as(prior)
-        belief = (_posterior(joint).T, *(self._split(x).transpose(0, 1) for x in belief))
+        belief = MixtureBelief(_posterior(joint).T, *(self._split(x).transpose(0, 1) for x in last))
         return F.KalmanFiltered(mean, cov, joint.logsumexp(0)), belief
 
     def smooth_batch(self, batch: Batch) -> F.KalmanSmoothed:
@@ -141,13 +149,13 @@ class MixtureStart(SequenceModel):
         self._initial_mean.update(first[picks] + 0.1 * scale * torch.randn_like(first[picks]))
         self._initial_cov.update(torch.diag(scale.square()).expand(count, -1, -1))
 
-    def _branches(self, batch: Batch) -> tuple[KalmanModel, Batch, Tensor]:
+    def _branches(self, batch: Batch) -> tuple["_Restarted", Batch, Tensor]:
         """Return a model of K copies of the batch, those copies, and their log-weights (K, B)."""
         size, copies = len(batch.y), batch.repeat(self.num_components)
         prior = self._weights.log()[:, None].expand(-1, size)
         if batch.state is not None and copies.state is not None:
             weights, *moments = (x.transpose(0, 1) for x in batch.state.belief)
-            belief = tuple(x.flatten(0, 1) for x in moments)
+            belief = KalmanBelief(*(x.flatten(0, 1) for x in moments))
             prior, copies = weights, copies.replace(state=replace(copies.state, belief=belief))
         mean, cov = (x.repeat_interleave(size, 0) for x in (self.initial_mean, self.initial_cov))
         return _Restarted(self.model, mean, cov), copies, prior
@@ -165,6 +173,11 @@ class _Restarted(KalmanModel):
 
     def build_system(self, batch: Batch) -> F.LinearGaussian:
         return self.model.build_system(batch)._replace(initial_mean=self.mean, initial_cov=self.cov)
+
+    def step_scores(self, batch: Batch, filtered: F.KalmanFiltered) -> Tensor:
+        """(B, T): each step's log-likelihood, up to a constant that all starts share."""
+        steps = innovate(batch, self._operands(batch)[1], filtered)
+        return -0.5 * (steps.values.square() + steps.variances.log()).sum(-1)
 
 
 def _posterior(joint: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from torchssm._core import (
     refuse,
     scatter_steps,
 )
-from torchssm.models._linear.base import continued
+from torchssm.models._linear.base import KalmanBelief, continued
 from torchssm.models._neural.codecs import Codec, Decoder, Encoder
 from torchssm.models._neural.deep_markov import check_bits, principal_loading
 from torchssm.models._nonlinear.law import Law
@@ -120,7 +120,7 @@ class EncodedKalman(SequenceModel):
         evidence = self._evidence(batch)
         mean, cov, _ = F.kalman_filter(*self._operands(batch, evidence), backend=self.backend)
         bound = self._bounded(batch, evidence).log_likelihood
-        return F.KalmanFiltered(mean, cov, bound), (batch.last(mean), batch.last(cov))
+        return F.KalmanFiltered(mean, cov, bound), KalmanBelief(batch.last(mean), batch.last(cov))
 
     def smooth_batch(self, batch: Batch) -> F.KalmanSmoothed:
         return self._bounded(batch, self._evidence(batch))
@@ -142,10 +142,8 @@ class EncodedKalman(SequenceModel):
         return scatter_steps(guess.round() if self.is_discrete else guess, steps)
 
     def simulate_batch(self, batch: Batch) -> Sample:
-        states, steps = (
-            self.sample_posterior_batch(batch, 1)[0],
-            batch.valid,
-        )  # no evidence: the prior
+        # With no evidence, the posterior is the prior.
+        states, steps = self.sample_posterior_batch(batch, 1)[0], batch.valid
         y = self._emission(batch, states[steps][:, None], steps).draw()[:, 0]
         return Sample(scatter_steps(y.to(batch.y.dtype), steps), states)
 

@@ -21,7 +21,7 @@ from torchssm._core import (
     triangle,
     triangle_size,
 )
-from torchssm.models._linear.base import KalmanModel
+from torchssm.models._linear.base import KalmanModel, trimmed
 from torchssm.models._linear.linear_gaussian import LinearGaussianSSM
 from torchssm.models._protocol.prepare import Data
 from torchssm.parameters import Covariance
@@ -75,7 +75,7 @@ class NeuralKalman(KalmanModel):
         inputs = cast(Tensor, self._checked_inputs(inputs))
         steps = self._at_steps(inputs.flatten(0, -2))
         changes = {name: value.unflatten(0, inputs.shape[:-1]) for name, value in steps.items()}
-        return self._trimmed(self.linear.system()._replace(**changes))
+        return trimmed(self.linear.system()._replace(**changes))
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, varying={self.varying}"

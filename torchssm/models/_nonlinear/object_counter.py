@@ -1,5 +1,7 @@
 """A hidden population, counted by a detector that misses some and invents others."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
@@ -19,6 +21,12 @@ _MOST_STATES = 2000
 _NEGLIGIBLE = 1e-12
 
 Operands = tuple[Tensor, Tensor, Tensor, Tensor]
+
+
+class PoissonBelief(NamedTuple):
+    """A Poisson distribution over each column's number of objects."""
+
+    rate: Tensor  # (B, D)
 
 
 class ObjectCounter(SequenceModel):
@@ -86,7 +94,7 @@ class ObjectCounter(SequenceModel):
         predicted, filtered = self._rates(batch)
         rates = filtered.where(batch.valid[..., None], 0.0)
         record = KalmanFiltered(rates, rates.diag_embed(), self._score(batch, predicted))
-        return record, (batch.last(filtered),)
+        return record, PoissonBelief(batch.last(filtered))
 
     def smooth_batch(self, batch: Batch) -> KalmanFiltered:
         smoothed = self._truncated(batch)[1]
@@ -123,7 +131,9 @@ class ObjectCounter(SequenceModel):
         return Sample(_thin(states, self.detection) + false_alarms, states)
 
     def _rate_before(self, batch: Batch) -> Tensor:
-        return torch.zeros_like(batch.y[:, 0]) if batch.state is None else batch.state.belief[0]
+        if batch.state is None:
+            return torch.zeros_like(batch.y[:, 0])
+        return PoissonBelief(*batch.state.belief).rate
 
     def _rates(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Return the predicted and the filtered rates (B, T, D)."""

@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Normal
+from torch.nn.functional import pad
 
-from torchssm._core import Batch
+from torchssm._core import Batch, check_count, widen
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.hooks import Hooks, verb_scope
 from torchssm.models._protocol.prepare import Data
@@ -36,6 +37,20 @@ class Forecast:
         """(*batch, H, D): the variance of each, its own noise included."""
         exact = self._marginals
         return self._future.unflatten(self._draws.var(0) if exact is None else exact.variance)
+
+    @property
+    def draws(self) -> Tensor:
+        """(S, *batch, H, D): the same simulated futures at every call, for your own summaries."""
+        return self._draws.reshape(-1, *self._future.shape, *self._future.y.shape[1:])
+
+    def symbol_probs(self, num_symbols: int) -> Tensor:
+        """Return the probabilities (*batch, H, D, num_symbols) of symbols or counts 0, 1, ..."""
+        exact, symbols = self._marginals, range(check_count("num_symbols", num_symbols))
+        if exact is not None and _has_cdf(exact):
+            below = [exact.cdf(torch.full_like(exact.mean, symbol)) for symbol in symbols]
+        else:
+            below = [widen((self._draws < symbol + 0.5).float()).mean(0) for symbol in symbols]
+        return self._future.unflatten(pad(torch.stack(below, -1), (1, 0)).diff().clamp(min=0))
 
     def quantile(self, levels: float | Sequence[float] | Tensor) -> Tensor:
         """Return quantiles of each value: (*batch, H, D), after a first axis for many levels."""
@@ -83,7 +98,7 @@ class Forecast:
     def _quantiles(self, levels: Tensor) -> Tensor:
         if isinstance(self._marginals, Normal):
             return self._marginals.icdf(levels)
-        if self._marginals is not None and has_cdf(self._marginals):
+        if self._marginals is not None and _has_cdf(self._marginals):
             values = _invert_cdf(self._marginals, levels)
             return values.round().abs() if self._model.is_discrete else values
         ranks = (levels.flatten() * self._num_samples).ceil().long() - 1
@@ -114,7 +129,7 @@ class Mixture(Distribution):
         return (self._weights * values.where(self._weights > 0, 0.0)).sum(-2)
 
 
-def has_cdf(marginals: Distribution) -> bool:
+def _has_cdf(marginals: Distribution) -> bool:
     try:
         marginals.cdf(marginals.mean)
     except NotImplementedError:

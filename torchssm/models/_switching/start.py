@@ -148,7 +148,7 @@ def _impose(
             held.append(twin)
         elif pins is not None and pins.any():
             twin.assign(value.where(pins, twin()), name)
-            twin._pin(pins, True, name)
+            pilot.freeze(name, where=pins)
     return held
 
 

@@ -1,6 +1,6 @@
 """Parts of a linear model that add up with `+`."""
 
-from torchssm.models.structural._component import Block, Component, Contribution
+from torchssm.models.structural._component import Component
 from torchssm.models.structural._integrated import (
     ConstantAcceleration,
     ConstantVelocity,
@@ -12,6 +12,7 @@ from torchssm.models.structural._model import Structural
 from torchssm.models.structural._periodic import Cycle, Seasonal
 from torchssm.models.structural._regressions import AR, Regression
 from torchssm.models.structural._sde import SDE
+from torchssm.models.structural._summand import Block, Contribution
 from torchssm.models.structural._trends import Level, Trend
 
 __all__ = [

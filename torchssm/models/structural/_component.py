@@ -1,42 +1,16 @@
 """What a part of a structural model provides."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, check_count
-from torchssm.parameters import Part
-
-if TYPE_CHECKING:
-    from torchssm.models.structural._model import Structural
+from torchssm._core import Batch
+from torchssm.models.structural._model import Structural
+from torchssm.models.structural._summand import Block, Summand
 
 
-class Block(NamedTuple):
-    """One part's share of a linear-Gaussian system, with n states and D series.
-
-    `initial_mean` is (n,), `observation` (D, n) and the others (n, n). The last three are shared,
-    or have axes (B, T) in front. Entry t of a transition operand leads into step t.
-    """
-
-    initial_mean: Tensor
-    initial_cov: Tensor
-    transition: Tensor
-    transition_cov: Tensor
-    observation: Tensor
-
-
-class Contribution(NamedTuple):
-    """What one part, or the sum of all, adds to the observations, given all the data.
-
-    `mean` and `variance` are (*batch, T, D).
-    """
-
-    mean: Tensor
-    variance: Tensor
-
-
-class Component(Part):
+class Component(Summand):
     """A hidden linear process whose output is added to the observations.
 
     A subclass defines `block` and `initialize`. Adding parts with `+` gives a `Structural` model.
@@ -46,26 +20,6 @@ class Component(Part):
         diffuse: Whether nothing is known of its first state.
         has_level: Whether its first `obs_dim` states can absorb any constant.
     """
-
-    input_dim = 0
-    diffuse = False
-    has_level = False
-    variance: Any  # by convention, that of its disturbances; None if it has none
-
-    def __init__(self, state_dim: int, obs_dim: int = 1) -> None:
-        super().__init__()
-        self.obs_dim = check_count("obs_dim", obs_dim)
-        self.state_dim = check_count("state_dim", state_dim)
-
-    def block(self, batch: Batch) -> Block:
-        """Return the part's system, in the dtype and on the device of `batch.y`."""
-        raise NotImplementedError
-
-    def initialize(self, batch: Batch, variance: Tensor, attempt: int) -> None:
-        """Take starting values through `update`.
-
-        `variance` (D,) is the part's share of the variance of one step's change in the data.
-        """
 
     def forward(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: only a `Structural` model scores data."""
@@ -77,11 +31,8 @@ class Component(Part):
     def extra_repr(self) -> str:
         return f"state_dim={self.state_dim}"
 
-    def __add__(self, other: "Component | Structural") -> "Structural":
-        from torchssm.models.structural._model import Structural  # which imports this module
-
-        first = Structural(self)
-        return first._joined(other, like=other) if isinstance(other, Structural) else first + other
+    def __add__(self, other: "Component | Structural") -> Structural:
+        return other.__radd__(self) if isinstance(other, Structural) else Structural(self) + other
 
     def _variance_or_zero(self, batch: Batch) -> Tensor:
         variance = self.variance

@@ -1,28 +1,35 @@
 """Prediction at any times, by smoothing over them as missing steps."""
 
+from collections.abc import Callable
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from torchssm import functional as F
 from torchssm._core import Batch, psd_solve
-from torchssm.models._linear.base import KalmanModel, read_out
+from torchssm.models._linear.base import read_out
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.prepare import Data
-from torchssm.models.structural._component import Component, Contribution
-from torchssm.models.structural._sde import SDE
+from torchssm.models.structural._summand import Contribution, Summand
 
 
 def signal_at(
-    model: KalmanModel, parts: dict[str, Component], batch: Batch, new: Batch
+    smooth: Callable[[Batch], tuple[F.KalmanSmoothed, Tensor]],
+    parts: dict[str, Summand],
+    batch: Batch,
+    new: Batch,
 ) -> Contribution:
-    """Return the moments (B, N, D) of the sum of a model's parts at the steps of `new`."""
+    """Return the moments (B, N, D) of the sum of a model's parts at the steps of `new`.
+
+    `smooth` gives the model's smoothed states and its observation matrix.
+    """
     first, asked = cast(Tensor, batch.times)[:, :1], cast(Tensor, new.times)
     early = new.valid & (asked < first)
     merged, places = _merged(batch, new.replace(times=asked.where(~early, first)))
     for name, part in parts.items():
         _check_part(name, part, batch, early)
-    states, rows = model._smooth_unrounded(merged), model.build_system(merged).observation
+    states, rows = smooth(merged)
     at = torch.arange(len(places), device=places.device)[:, None], places
     rows = rows.expand(*merged.y.shape, -1)[at]
     added = torch.zeros_like(new.y)
@@ -72,7 +79,7 @@ def _spans(new: Batch, early: Tensor, first: Tensor) -> Batch:
     return spans.replace(times=times, inputs=inputs)
 
 
-def _rewound(part: Component, spans: Batch) -> tuple[Tensor, Tensor]:
+def _rewound(part: Summand, spans: Batch) -> tuple[Tensor, Tensor]:
     """Return a part's output at the start of M spans, given its state at their end.
 
     That is rows (M, D, n) to apply to the state, and the variance (M, D) that remains.
@@ -91,7 +98,7 @@ def _variance(rows: Tensor, cov: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _check_part(name: str, part: Component, batch: Batch, early: Tensor) -> None:
+def _check_part(name: str, part: Summand, batch: Batch, early: Tensor) -> None:
     """Refuse a part that the added steps would turn into another process."""
     block = part.block(batch.window(0, 1, None))  # over a gap of 0, nothing may move
     identity = batch.y.new_ones(part.state_dim).diag()
@@ -100,7 +107,7 @@ def _check_part(name: str, part: Component, batch: Batch, early: Tensor) -> None
             f"{name} moves step by step, so it has no value between steps. Use parts in "
             "continuous time, such as Wiener for Level, or call forecast or impute."
         )
-    if isinstance(part, SDE) and part.start != "stationary" and early.any():
+    if getattr(part, "start", None) in ("known", "diffuse") and early.any():
         raise ValueError(
             f"{name} starts at the first of times, and new_times holds an earlier one. Use "
             'start="stationary", or begin y with a NaN at the time when the process starts.'

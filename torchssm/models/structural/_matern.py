@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchssm._core import Batch, center_and_scale, check_above, check_count, widen
 from torchssm.functional.internal import discretize_matern
-from torchssm.models.structural._component import Block, Component, independent_copies, narrowed
+from torchssm.models.structural._component import Component, independent_copies, narrowed
 from torchssm.models.structural._continuous_start import correlation_time
+from torchssm.models.structural._summand import Block
 from torchssm.parameters import Positive
 
 

@@ -14,8 +14,8 @@ from torchssm._core import Batch, robust_scale
 from torchssm.models._linear.base import KalmanModel, read_out
 from torchssm.models._protocol.hooks import verb_scope
 from torchssm.models._protocol.prepare import Data
-from torchssm.models.structural._component import Component, Contribution
 from torchssm.models.structural._continuous_predict import new_steps, signal_at
+from torchssm.models.structural._summand import Contribution, Summand
 from torchssm.parameters import Positive
 
 
@@ -37,10 +37,10 @@ class Structural(KalmanModel):
 
     def __init__(
         self,
-        *parts: Component,
+        *parts: Summand,
         backend: str = "auto",
         square_root: bool = False,
-        **named: Component,
+        **named: Summand,
     ) -> None:
         members = _checked([*parts, *named.values()])
         state_dim = sum(part.state_dim for part in members)
@@ -59,9 +59,9 @@ class Structural(KalmanModel):
             self.to(max(tensors, key=Tensor.element_size))
 
     @property
-    def parts(self) -> dict[str, Component]:
+    def parts(self) -> dict[str, Summand]:
         """The parts by name, in the order of their states."""
-        return {name: part for name, part in self.named_children() if isinstance(part, Component)}
+        return {name: part for name, part in self.named_children() if isinstance(part, Summand)}
 
     @property
     def state_slices(self) -> dict[str, slice]:
@@ -70,14 +70,19 @@ class Structural(KalmanModel):
         stops = zip(sizes, accumulate(sizes.values()), strict=True)
         return {name: slice(stop - sizes[name], stop) for name, stop in stops}
 
-    def __add__(self, other: "Component | Structural") -> "Structural":
+    def __add__(self, other: "Summand | Structural") -> "Structural":
         """Return a model that shares the parts of both, and this one's noise and options."""
-        if not isinstance(other, Component | Structural):
+        if not isinstance(other, Summand | Structural):
             raise TypeError(
                 f"{type(other).__name__} is not a structural part, so it cannot be added. Use the "
                 "classes of torchssm.structural, such as structural.AR in place of models.AR."
             )
-        return self._joined(other, like=self)
+        return _joined(self, other, like=self)
+
+    def __radd__(self, other: Summand) -> "Structural":
+        if not isinstance(other, Summand):
+            return NotImplemented
+        return _joined(Structural(other), self, like=self)
 
     def decompose(
         self,
@@ -94,7 +99,7 @@ class Structural(KalmanModel):
         batch = self.prepare_batch(y, lengths, inputs, times)
         contributions = {}
         with verb_scope(batch, None, None):
-            states, rows = self._smooth_unrounded(batch), self.build_system(batch).observation
+            states, rows = self._states_and_rows(batch)
             for name, own in self.state_slices.items():
                 moments = states.mean[..., own], states.cov[..., own, own]
                 contributions[name] = Contribution(*read_out(rows[..., own], *moments))
@@ -121,18 +126,7 @@ class Structural(KalmanModel):
         batch = self.prepare_batch(y, lengths, inputs, times)
         new = new_steps(batch, new_times, new_inputs, self.input_dim)
         with verb_scope(batch, None, None):
-            return batch.unflatten(signal_at(self, self.parts, batch, new))
-
-    def _joined(self, other: "Component | Structural", like: "Structural") -> "Structural":
-        """Return the sum, with the noise and the options of `like`."""
-        parts = self.parts
-        added = other.parts if isinstance(other, Structural) else {_free_name(other, parts): other}
-        for name, part in added.items():
-            parts[_free_name(part, parts) if name in parts else name] = part
-        total = Structural(backend=like.backend, square_root=like.square_root, **parts)
-        widest = max(total.reference_tensor(), like.reference_tensor(), key=Tensor.element_size)
-        total.noise_variance = like.constrained("noise_variance")
-        return total.to(widest)
+            return batch.unflatten(signal_at(self._states_and_rows, self.parts, batch, new))
 
     def build_system(self, batch: Batch) -> F.LinearGaussian:
         blocks = [part.block(batch) for part in self.parts.values()]
@@ -165,17 +159,32 @@ class Structural(KalmanModel):
         for part, variance in zip(parts, variances, strict=True):
             part.initialize(batch, variance, attempt)
 
-    def _attach(self, name: str, part: Component) -> None:
+    def _states_and_rows(self, batch: Batch) -> tuple[F.KalmanSmoothed, Tensor]:
+        return self._smooth_unrounded(batch), self.build_system(batch).observation
+
+    def _attach(self, name: str, part: Summand) -> None:
         if hasattr(self, name):
             raise ValueError(f"A part cannot be called {name!r}, which the model uses. Rename it.")
         self.add_module(name, part)
 
 
-def _checked(parts: list[Component]) -> list[Component]:
+def _joined(first: Structural, other: Summand | Structural, like: Structural) -> Structural:
+    """Return the sum, with the noise and the options of `like`."""
+    parts = first.parts
+    added = other.parts if isinstance(other, Structural) else {_free_name(other, parts): other}
+    for name, part in added.items():
+        parts[_free_name(part, parts) if name in parts else name] = part
+    total = Structural(backend=like.backend, square_root=like.square_root, **parts)
+    widest = max(total.reference_tensor(), like.reference_tensor(), key=Tensor.element_size)
+    total.noise_variance = like.constrained("noise_variance")
+    return total.to(widest)
+
+
+def _checked(parts: list[Summand]) -> list[Summand]:
     if not parts:
         raise ValueError("A structural model needs at least one part, as in Structural(Level()).")
     for part in parts:
-        if not isinstance(part, Component):
+        if not isinstance(part, Summand):
             raise TypeError(
                 f"Structural takes parts such as Level(), got {type(part).__name__}. Separate "
                 "them by commas; a sum of parts is a model already."
@@ -189,7 +198,7 @@ def _checked(parts: list[Component]) -> list[Component]:
     return parts
 
 
-def _free_name(part: Component, taken: Container[str]) -> str:
+def _free_name(part: Summand, taken: Container[str]) -> str:
     base = re.sub("(?<=[a-z])(?=[A-Z])", "_", type(part).__name__).lower()
     names = (base if number == 1 else f"{base}_{number}" for number in count(1))
     return next(name for name in names if name not in taken)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchssm import functional as F
 from torchssm._core import Batch, check_count
 from torchssm.models._regression.companion import companion
-from torchssm.models.structural._component import Block, Component, independent_copies
+from torchssm.models.structural._component import Component, independent_copies
+from torchssm.models.structural._summand import Block
 from torchssm.parameters import Positive
 from torchssm.parameters.internal import StationaryCoefficients
 

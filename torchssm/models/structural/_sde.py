@@ -17,8 +17,9 @@ from torchssm._core import (
 from torchssm.functional.internal import discretize, settled_cov
 from torchssm.models._linear.diffuse import check_anchored
 from torchssm.models._linear.linear_gaussian import common_dtype, matrix_shape
-from torchssm.models.structural._component import Block, Component, narrowed
+from torchssm.models.structural._component import Component, narrowed
 from torchssm.models.structural._continuous_start import correlation_time
+from torchssm.models.structural._summand import Block
 from torchssm.parameters import FullCovariance, Real
 
 

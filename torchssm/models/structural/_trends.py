@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchssm._core import Batch, check_count
-from torchssm.models.structural._component import Block, Component, independent_copies
+from torchssm.models.structural._component import Component, independent_copies
+from torchssm.models.structural._summand import Block
 from torchssm.parameters import Positive
 
 

@@ -36,17 +36,18 @@ class Batches:
     def __len__(self) -> int:
         if self.carried is None:
             return self._num_groups
-        return sum(num_turns(whole, self.carried) for whole in self._groups())
+        return sum(num_turns(whole, self.carried) for whole in self.groups())
 
     def __iter__(self) -> Iterator[Arguments]:
-        for whole in self._groups():
+        for whole in self.groups():
             yield from self._serve(whole)
 
     @property
     def _num_groups(self) -> int:
         return math.ceil(len(self.part.lengths) / (self.batch_size or self.part.most_sequences))
 
-    def _groups(self) -> list[Spans]:
+    def groups(self) -> list[Spans]:
+        """Return the whole sequences of each batch, which are of like length."""
         lengths, size = self.part.lengths, self._num_groups
         order = torch.arange(len(lengths)) if size == 1 else lengths.argsort(stable=True)
         return [self.part.whole(index) for index in order.tensor_split(size)]
@@ -112,7 +113,7 @@ class TrainingBatches(Batches):
                 )
 
     def _shuffled(self) -> list[Spans]:
-        groups, size = self._groups(), self._num_groups
+        groups, size = self.groups(), self._num_groups
         if size == 1:
             return groups
         if self.carried is None:  # other members would change the number of windows in a pass
@@ -125,7 +126,7 @@ class WholeSequences(Sequence[Arguments]):
     """This process's share of each batch of a part, as `fit_batches` takes them."""
 
     def __init__(self, part: Subset, batch_size: int | None) -> None:
-        shares = map(_own, Batches(part, batch_size)._groups())
+        shares = map(_own, Batches(part, batch_size).groups())
         self._part, self._shares = part, [spans for spans in shares if len(spans.index)]
 
     def __len__(self) -> int:

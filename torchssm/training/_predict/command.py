@@ -12,8 +12,8 @@ import yaml
 from torchssm._core import check_count
 from torchssm.data import Table, read_table
 from torchssm.data.internal import READING_OPTIONS, suggestion
-from torchssm.filters import ParticleFilter
-from torchssm.models import EncodedKalman, SequenceModel
+from torchssm.filters import StateSpaceEngine
+from torchssm.models import SequenceModel
 from torchssm.storage import load
 from torchssm.training._config import CONFIGS
 from torchssm.training._predict.frames import write_csv
@@ -102,10 +102,9 @@ def _model_path(run: Path) -> Path:
 
 def _sharpen(model: SequenceModel, least: int) -> None:
     """The few draws that suit a training bound would make noisy results."""
-    if isinstance(model, ParticleFilter):
-        model.num_particles = max(model.num_particles, least)
-    elif isinstance(model, EncodedKalman):
-        model.num_samples = max(model.num_samples, least)
+    name = "num_particles" if isinstance(model, StateSpaceEngine) else "num_samples"
+    if model.is_stochastic and hasattr(model, name):
+        setattr(model, name, max(getattr(model, name), least))
 
 
 def _read(model: SequenceModel, options: dict[str, Any]) -> Table:

@@ -12,7 +12,6 @@ from torchssm._core import Batch
 from torchssm.data import Table
 from torchssm.data.internal import OF_DATES
 from torchssm.models import Forecast, SequenceModel
-from torchssm.models.internal import has_cdf
 from torchssm.training._predict.frames import Column, by_step, chances, named, step_times
 
 
@@ -106,12 +105,12 @@ def _summaries(
 ) -> Iterator[Column]:
     alphabets = [_alphabet(model, table, name) for name in table.columns]
     if any(alphabets):
-        below = torch.stack([_share_up_to(result, k) for k in range(max(map(len, alphabets)))], -1)
+        by_symbol = result.symbol_probs(max(map(len, alphabets)))
     mean, quantiles = result.mean, result.quantile(shares)
     for i, (name, symbols) in enumerate(zip(table.columns, alphabets, strict=True)):
         if symbols:
             # Columns share an alphabet as long as the longest, so a shorter one is conditioned on.
-            probs = pad(below[:, :, i, : len(symbols)], (1, 0)).diff().clamp(min=0)
+            probs = by_symbol[:, :, i, : len(symbols)]
             probs = probs / probs.sum(-1, keepdim=True)
             yield name, named(probs.argmax(-1), symbols)
             yield from chances(f"{name}: ", probs, symbols)
@@ -128,7 +127,7 @@ def _added_up(
     """Carry each last level (B,) along whole simulated futures, as their changes are dependent."""
     for i, name in enumerate(table.columns):
         if (source := changed_column(name)) in latest:
-            start, total = latest[source][:, None], result._draws[..., i].cumsum(-1).double()
+            start, total = latest[source][:, None], result.draws[..., i].cumsum(-1).double()
             paths = start + total if name.endswith(":diff") else start * (total / 100).exp()
             yield from _quantiles(source, paths.quantile(paths.new_tensor(shares), dim=0))
 
@@ -141,11 +140,3 @@ def _alphabet(model: SequenceModel, table: Table, column: str) -> tuple[str, ...
     """Return the names of a column's categories, or () if it holds quantities."""
     count = getattr(getattr(model, "emission", None), "num_symbols", None) or 0
     return table.symbols.get(column, tuple(map(str, range(count))))
-
-
-def _share_up_to(result: Forecast, symbol: int) -> Tensor:
-    """(B, H, D): the probability of a symbol numbered at most so."""
-    exact = result._marginals
-    if exact is not None and has_cdf(exact):
-        return exact.cdf(torch.full_like(exact.mean, symbol))
-    return (result._draws < symbol + 0.5).double().mean(0)

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torchssm._core import Batch, state_variance
 from torchssm.data import Table
-from torchssm.models import KalmanModel, SequenceClassifier, SequenceModel
+from torchssm.models import Classifies, Decomposes, KalmanModel, SequenceModel
 from torchssm.models.internal import observation_mean, read_out
-from torchssm.models.structural import Structural
 from torchssm.training._predict.frames import (
     Column,
     as_read,
@@ -24,13 +23,11 @@ from torchssm.training._predict.frames import (
 
 
 def classes(
-    model: SequenceClassifier, table: Table, batch: Batch, labels: Sequence[str]
+    model: Classifies, table: Table, batch: Batch, labels: Sequence[str], column: str
 ) -> pd.DataFrame:
-    probs, names = model.smooth_batch(batch).probs[:, 0], _names(labels, model.num_classes)
-    best = (
-        model.metadata.get("schema", table.schema).get("labels") or "class",
-        named(probs.argmax(-1), names),
-    )
+    probs = model.class_log_probs(batch.y, batch.lengths, batch.inputs, batch.times).exp()
+    names = _names(labels, model.num_classes)
+    best = column, named(probs.argmax(-1), names)
     return by_sequence(table, [best, *chances("", probs, names)])
 
 
@@ -45,6 +42,8 @@ def states(
         columns = [best, *chances("" if labels else "state ", smoothed.probs, names)]
     if hasattr(smoothed, "mean"):  # a switching linear model has both kinds of state
         columns += _continuous(model, table, batch, smoothed, coverage)
+    if isinstance(model, Decomposes):
+        columns += _parts(model, table, batch, coverage)
     return by_step(table, step_times(table), batch.valid, [*as_read(table, table.y), *columns])
 
 
@@ -73,18 +72,21 @@ def _names(labels: Sequence[str], count: int) -> list[str]:
 def _continuous(
     model: SequenceModel, table: Table, batch: Batch, smoothed: Any, coverage: float
 ) -> Iterator[Column]:
-    """Yield the signal behind each column, then the named parts or else the state's coordinates."""
+    """Yield the signal behind each column, then the state's coordinates unless it has parts."""
     mean = smoothed.mean
     if isinstance(model, KalmanModel):
         system = model.build_system(batch)
         variance = read_out(system.observation, mean, smoothed.cov)[1]
         names = [f"{name}_smoothed" for name in table.columns]
         yield from _bands(names, observation_mean(system, mean), variance, coverage)
-    if not isinstance(model, Structural):
+    if not isinstance(model, Decomposes):
         names = [f"state_{i}" for i in range(mean.shape[-1])]
         yield from _bands(names, mean, state_variance(smoothed), coverage)
-    elif len(model.parts) > 1:
-        parts = model.decompose(batch.y, batch.lengths, batch.inputs, batch.times)
+
+
+def _parts(model: Decomposes, table: Table, batch: Batch, coverage: float) -> Iterator[Column]:
+    parts = model.decompose(batch.y, batch.lengths, batch.inputs, batch.times)
+    if len(parts) > 1 or not isinstance(model, KalmanModel):  # a lone part repeats its signal
         for part, (center, variance) in parts.items():
             names = [f"{name}_{part}" for name in table.columns]
             yield from _bands(names, center, variance, coverage)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchssm._core import check_count, check_coverage
 from torchssm.data import Table
-from torchssm.models import SequenceClassifier, SequenceModel
+from torchssm.models import Classifies, SequenceModel
 from torchssm.models.internal import verb_scope
 from torchssm.training._predict import future, past
 from torchssm.training._predict.surprise import surprise, without_impossible
@@ -62,10 +62,12 @@ def predict(
     with verb_scope(batch, None, seed):
         scores = surprise(model, batch)
     given = model, table, without_impossible(batch, scores)
-    labels = model.metadata.get("schema", table.schema).get("label_names") or table.label_names
+    schema = model.metadata.get("schema", table.schema)
+    labels = schema.get("label_names") or table.label_names
     parts: dict[str, Callable[[], pd.DataFrame]] = {}
-    if isinstance(model, SequenceClassifier):
-        parts["classes"] = partial(past.classes, model, *given[1:], labels)
+    if isinstance(model, Classifies):
+        column = schema.get("labels") or "class"
+        parts["classes"] = partial(past.classes, model, *given[1:], labels, column)
     else:
         parts["states"] = partial(past.states, *given, labels, coverage)
     parts["imputed"] = partial(past.imputed, *given)

@@ -71,7 +71,8 @@ def _joined(states: list[State]) -> State:
     def join(tensors: tuple[Tensor, ...]) -> Tensor:
         return torch.stack(tensors, dim=1).flatten(0, 1)
 
-    belief = tuple(map(join, zip(*(state.belief for state in states), strict=True)))
+    make = getattr(states[0].belief, "_make", tuple)
+    belief = make(map(join, zip(*(state.belief for state in states), strict=True)))
     times = tuple(state.time for state in states if state.time is not None)
     past = join(tuple(state.past for state in states))
     return replace(states[0], belief=belief, past=past, time=join(times) if times else None)

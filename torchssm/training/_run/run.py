@@ -13,7 +13,7 @@ from pytorch_lightning import Trainer
 from torchssm._core import check_count
 from torchssm.data import Table
 from torchssm.learning.internal import is_noisy
-from torchssm.models import SequenceClassifier, SequenceModel
+from torchssm.models import Classifies, SequenceModel
 from torchssm.parameters import Part
 from torchssm.storage import save
 from torchssm.training._data.datamodule import SequenceDataModule
@@ -152,10 +152,10 @@ def _rehearse(settings: dict[str, Any], data: SequenceDataModule, method: Method
     model = build_model(settings)
     method.check(model, data)
     _check_columns(model, data.table)
-    if data.window is not None and isinstance(model, SequenceClassifier):
+    if data.window is not None and isinstance(model, Classifies):
         raise ValueError("A classifier is trained on whole sequences. Write data.window=null.")
     for part in data.parts.values():
-        if "context" in part and isinstance(model, SequenceClassifier):
+        if "context" in part and isinstance(model, Classifies):
             raise ValueError(
                 "A classifier must be scored on sequences that it was not trained on. Write "
                 "data.split=sequences."

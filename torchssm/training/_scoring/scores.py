@@ -8,7 +8,7 @@ from torchmetrics import MeanMetric, Metric
 
 from torchssm._core import State
 from torchssm.learning.internal import gathered
-from torchssm.models import SequenceClassifier, SequenceModel
+from torchssm.models import Classifies, SequenceModel
 from torchssm.training._data.splits import model_arguments, scored_lengths
 from torchssm.training._data.subset import Arguments
 from torchssm.training._scoring.metrics import MatchedAccuracy, NegativeLogLikelihood
@@ -41,13 +41,13 @@ class Scores(torch.nn.Module):
         labels, data = batch["labels"].where(scored, -1), model_arguments(batch, labelled=False)
         if not any(gathered(bool((labels >= 0).any()))):  # all must log the same metrics
             return {"nll": self.nll}
-        if isinstance(model, SequenceClassifier):
+        if isinstance(model, Classifies):
             return {"nll": self.nll} | self._of_classes(model, data, labels.amax(1))
         self.state_accuracy.update(model.decode(**data, state=state).states, labels)
         return {"nll": self.nll, "state_accuracy": self.state_accuracy}
 
     def _of_classes(
-        self, model: SequenceClassifier, data: dict[str, Any], classes: Tensor
+        self, model: Classifies, data: dict[str, Any], classes: Tensor
     ) -> dict[str, Metric]:
         known = classes >= 0
         log_probs, classes = model.class_log_probs(**data)[known], classes[known]
