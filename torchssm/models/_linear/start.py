@@ -18,7 +18,7 @@ from torchssm.models._linear.state_guess import (
 )
 from torchssm.models._linear.statistics import all_moments
 from torchssm.parameters import Covariance, Real, Statistics
-from torchssm.parameters.internal import spectral_radius, stable_share
+from torchssm.parameters.internal import inflate, spectral_radius, stable_share
 
 Equation = tuple[list[Real], Covariance]
 """The offset, the matrix and any input weights of a regression, and its noise."""
@@ -58,7 +58,7 @@ def start_linear(
     current = system(batch.inputs, "known" if initial else "diffuse")
     model.maximize(_guessed_moments(current, states, batch, y, state_steps))
     for cov in first_covs:
-        cov._inflate(state_steps.square())
+        inflate(cov, state_steps.square())
     if model.start == "stationary" and spectral_radius(transition()) >= 1:
         step = transition() - before
         transition.update(before + stable_share(before, step) * step)
@@ -66,7 +66,7 @@ def start_linear(
     # A constant column is fitted exactly, and its variance ends at the floor. It starts there,
     # with coefficients in units of that noise: any larger step would wreck the likelihood.
     exact = constant_columns(batch) & (model.variance_floor > 0)
-    noise._inflate(0.05 * obs_steps.square() * ~exact)
+    inflate(noise, 0.05 * obs_steps.square() * ~exact)
     least = noise.variances().sqrt()
     obs_scale = least.where(exact & (least > 0), center_and_scale(batch.y)[1])
     _set_units(equations, batch, states, obs_scale)

@@ -20,7 +20,7 @@ from torchssm.models._linear.state_guess import filled_forward
 from torchssm.models._linear.statistics import all_moments
 from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.parameters import Constrained, Covariance, Real
-from torchssm.parameters.internal import STRUCTURES, all_fixed, holding
+from torchssm.parameters.internal import STRUCTURES, all_fixed, holding, inflate
 
 _GUESSES, _EM_STEPS, _MOST_LAGS = 3, 10, 4
 _LEAST_STEPS = 5  # for each coefficient of a regression
@@ -125,7 +125,7 @@ def _pilot(
     with holding(_impose(model, pilot.unfreeze(), regime, pooled)):
         _fitted(pilot, _plain(model, batch), attempt, 0 if all_fixed(model) else _EM_STEPS)
         first = cast(Covariance, pilot.constrained("initial_cov"))
-        first._inflate(cast(Covariance, pilot.constrained("transition_cov")).variances())
+        inflate(first, cast(Covariance, pilot.constrained("transition_cov")).variances())
     return pilot
 
 
