@@ -1,9 +1,10 @@
 """Set up .venv if need be, then run a task in it. Needs nothing but Python.
 
-python run.py train [KEY=VALUE ...]   train.py
-python run.py test [PYTEST ARGS ...]  the tests
-python run.py lint                    ruff, mypy and import-linter
-python run.py setup                   only the set-up
+python run.py train [KEY=VALUE ...]         train.py
+python run.py test [PYTEST ARGS ...]        the quick tests
+python run.py test --all [PYTEST ARGS ...]  the slow tests too; `test -m slow` runs only those
+python run.py lint                          ruff, mypy and import-linter
+python run.py setup                         only the set-up
 """
 
 import hashlib
@@ -49,7 +50,15 @@ def train(*arguments: str) -> None:
 
 
 def test(*arguments: str) -> None:
-    python("-m", "pytest", "--numprocesses=2", *arguments, cwd=ROOT, **ONE_THREAD)
+    """Run pytest, without the slow tests unless `--all` or a choice of markers is given."""
+    is_quick = not any(argument == "--all" or argument.startswith("-m") for argument in arguments)
+    tier = ("-m", "not slow") if is_quick else ()
+    others = (argument for argument in arguments if argument != "--all")
+    try:
+        python("-m", "pytest", "--numprocesses=2", *tier, *others, **ONE_THREAD)
+    finally:
+        if is_quick:  # With several processes, pytest does not say what it deselects.
+            print("Tests marked slow were left out. Add --all to run them too.")
 
 
 def lint(*arguments: str) -> None:
