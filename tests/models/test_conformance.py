@@ -11,18 +11,16 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 import torchssm
-from tests.models.families import all_families
+from tests.models.families import all_families, over
 from tests.oracles_hmm import by_enumeration
-from torchssm import HMM, StateSpaceModel
+from torchssm import HMM, ParticleFilter, StateSpaceModel
 
 FAMILIES = all_families()
 RANDOM = [family for family in FAMILIES if family.tolerance]
 LENGTHS = torch.tensor([7, 4, 1])
 DRAWN = ("sample.", "sample_posterior", "forecast.mean")  # differ with the dtype and the batch
-
-
-def over(families):
-    return pytest.mark.parametrize("family", families, ids=lambda family: family.name)
+# A seed gives a random engine's filter the same noise in both dtypes, but not its smoother.
+REDRAWN = ("smooth.mean", "smooth.cov", "smooth.probs", "decode.cov", "impute")
 
 
 def offering(*verbs):
@@ -60,11 +58,11 @@ def tensors(result):
     return list(fields(result).values())
 
 
-def with_few_draws(model):
+def with_few_draws(model, draws=16):
     """For checks that hold however large the Monte Carlo error is."""
     for count in ("num_particles", "num_members", "num_samples"):
         if hasattr(model, count):
-            setattr(model, count, 16)
+            setattr(model, count, draws)
     return model
 
 
@@ -111,7 +109,8 @@ class Calls:
             return {verb: model.step(**self.first, seed=0)[0]}
         if verb == "advance":
             filtered, state = model.advance(**self.past)
-            return {verb: filtered, "next": model.step(**self.next, state=state, seed=0)[0]}
+            # The seed of the past would repeat the draws that made the state, and bias the step.
+            return {verb: filtered, "next": model.step(**self.next, state=state, seed=1)[0]}
         if verb == "sample":
             count = None if self.opening else self.count
             return {verb: model.sample(3, **self.opening, num_samples=count, seed=0)}
@@ -143,16 +142,16 @@ def shorter_sequence(together, alone):
     return cut
 
 
-def undrawn(family, answers):
-    kept = () if family.tolerance else answers
-    return {name: answers[name] for name in kept if not name.startswith(DRAWN)}
+def undrawn(answers, drawn=DRAWN):
+    kept = {name: value for name, value in answers.items() if not name.startswith(drawn)}
+    assert kept
+    return kept
 
 
-@pytest.fixture(scope="module", params=FAMILIES, ids=lambda family: family.name)
-def reference(request):
-    """A family, and its answers to every verb on the ragged batch in float64."""
-    family = request.param
-    return family, Calls(family, batched=True)(with_few_draws(family.model()))
+@functools.cache
+def reference(family):
+    """A family's answers to every verb on the ragged batch in float64."""
+    return Calls(family, batched=True)(with_few_draws(family.model()))
 
 
 @pytest.fixture(autouse=True)
@@ -162,35 +161,41 @@ def seeded():
         yield
 
 
-def test_every_verb_on_a_batch_and_on_one_sequence(reference):
+@over(FAMILIES, quick=[family.name for family in FAMILIES])
+def test_every_verb_on_a_batch_and_on_one_sequence(family):
     """The repeatable verbs meet single sequences in `test_ragged_batch_equals_one_by_one`."""
-    family, together = reference
+    together = reference(family)
     others = [verb for verb in family.verbs if verb not in repeatable_verbs(family)]
     alone = Calls(family, batched=False)(with_few_draws(family.model()), others)
     for answers in (together, alone):
         assert_sound(family, answers, torch.float64)
-    assert_close(undrawn(family, alone), undrawn(family, shorter_sequence(together, alone)))
+    cut = shorter_sequence(together, alone)
+    if not family.tolerance:  # A random engine needs many draws for this, and has its own test.
+        assert_close(undrawn(alone), undrawn(cut))
     for name in (name for name in together if name.startswith("advance.")):
         assert torch.equal(together[name], together[name.replace("advance", "filter")]), name
 
 
-def test_every_verb_in_float32_follows_float64_and_ignores_autocast(reference):
-    family, wide = reference
+@over(FAMILIES)
+def test_every_verb_in_float32_follows_float64_and_ignores_autocast(family):
     model, ragged = with_few_draws(family.model()).float(), Calls(family, batched=True)
     together, alone = ragged(model), Calls(family, batched=False)(model)
     close = functools.partial(assert_close, rtol=1e-4, atol=1e-4, check_dtype=False)
     for answers in (together, alone):
         assert_sound(family, answers, torch.float32)
-    close(undrawn(family, together), undrawn(family, wide))
-    close(undrawn(family, alone), undrawn(family, shorter_sequence(together, alone)))
+    drawn, cut = DRAWN + (REDRAWN if family.tolerance else ()), shorter_sequence(together, alone)
+    close(undrawn(together, drawn), undrawn(reference(family), drawn))
+    if not family.tolerance:
+        close(undrawn(alone), undrawn(cut))
     with torch.autocast("cpu", dtype=torch.bfloat16):
         cast = ragged(model, repeatable_verbs(family))
     assert_close(cast, {name: together[name] for name in cast})
 
 
-def test_every_verb_survives_state_dict_saving_deepcopy_and_pickle(reference, tmp_path):
+@over(FAMILIES)
+def test_every_verb_survives_state_dict_saving_deepcopy_and_pickle(family, tmp_path):
     """Each copy is made from the one before, so the last shows what any of them lost."""
-    family, expected = reference
+    expected = reference(family)
     model, calls = with_few_draws(family.model(seed=1)), Calls(family, batched=True)
     model.load_state_dict(family.model().state_dict())
     assert torch.equal(model(**calls.past), expected["forward"])
@@ -205,15 +210,30 @@ def test_every_verb_survives_state_dict_saving_deepcopy_and_pickle(reference, tm
     assert_close(calls(last), expected, rtol=0, atol=0)
 
 
+def estimates(family, batched, dtype):
+    """A random engine's answers with all its draws, less those that are one draw themselves."""
+    model, calls = family.model().to(dtype), Calls(family, batched)
+    if not isinstance(model, ParticleFilter):
+        return undrawn(calls(model))
+    answers = calls(model, [verb for verb in family.verbs if verb != "decode"])
+    # Decoding is quadratic in the particles. With fewer, its score settles, if not its path.
+    path = calls(with_few_draws(model, 500), ["decode"])
+    return undrawn(answers) | {"decode.log_prob": path["decode.log_prob"]}
+
+
 @over(RANDOM)
 @torch.no_grad()
-def test_a_random_engine_scores_alike_in_float32(family):
-    model, ragged = family.model(), Calls(family, batched=True)
-    wide = ragged(model, ["forward"])["forward"]
-    narrow = ragged(model.float(), ["forward", "forecast"])
-    agree(family, narrow["forward"], wide.float())
-    alone = Calls(family, batched=False)(model, ["forecast"])
-    agree(family, narrow["forecast.log_prob"][1], alone["forecast.log_prob"])
+def test_a_random_engine_answers_alike_in_a_batch_alone_and_in_float32(family):
+    """To the row's Monte Carlo tolerance, or to half of an answer's size where that is less."""
+    wide = estimates(family, True, torch.float64)
+    pairs = [(estimates(family, True, torch.float32), wide)]
+    for dtype in (torch.float64, torch.float32):
+        alone = estimates(family, False, dtype)
+        pairs.append((alone, shorter_sequence(wide, alone)))
+    for found, expected in pairs:
+        for name, value in expected.items():
+            bound = min(family.tolerance, value.abs().max().item() / 2)
+            assert_close({name: found[name]}, {name: value}, rtol=0, atol=bound, check_dtype=False)
 
 
 @over(FAMILIES)
@@ -411,7 +431,7 @@ def test_em_never_decreases(family):
         assert result.log_likelihood == pytest.approx(total.item(), abs=1e-8)
 
 
-@over([family for family in FAMILIES if family.truth])
+@over([family for family in FAMILIES if family.truth], quick=("gaussian-full", "linear-inputs"))
 def test_fit_recovers_the_model_behind_its_samples(family):
     """States and bases are arbitrary, so closeness is judged on fresh data, in nats a step."""
     truth, model = family.new(), family.new(seed=1)

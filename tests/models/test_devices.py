@@ -9,7 +9,7 @@ from torch.distributions import Normal, Uniform
 from torch.testing import assert_close
 
 from tests.accelerator import DEVICE, Accelerator
-from tests.models.families import all_families
+from tests.models.families import all_families, over
 from torchssm import LinearGaussianSSM, MarkovChain, ParticleFilter, StateSpaceModel
 from torchssm.filters import CollapseWarning, OptimalProposal
 from torchssm.filters._gaussian.base import GaussianFilter
@@ -54,7 +54,7 @@ def on_device(model):
         return model.to(DEVICE)
 
 
-@pytest.mark.parametrize("family", all_families(), ids=lambda family: family.name)
+@over(all_families())
 def test_no_stray_tensor_and_no_wait_in_a_time_loop(family):
     model, short = family.model(), max(family.shortest + 1, 3)
     if model.is_stochastic:

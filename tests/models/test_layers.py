@@ -60,10 +60,13 @@ def gradients(network, losses):
     return torch.autograd.grad(losses.sum(), list(trainable(network).values()))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "verb"),
-    [("linear-inputs", "filter"), ("categorical", "forward"), ("gaussian-full", "smooth")],
+    [
+        ("categorical", "forward"),
+        pytest.param("linear-inputs", "filter", marks=pytest.mark.slow),
+        pytest.param("gaussian-full", "smooth", marks=pytest.mark.slow),
+    ],
 )
 def test_compiles_to_one_graph_that_keeps_its_checks(name, verb):
     network, x, conditions = setting(name, verb)

@@ -6,17 +6,19 @@ from pathlib import Path
 
 import pytest
 
-from tests.models.families import VERBS, all_families
+from tests.models.families import QUICK, VERBS, all_families
 from tests.test_public_api import exports
-from torchssm.models import SequenceModel, StateSpaceModel
+from torchssm.filters import GaussianFilter, StateSpaceEngine
+from torchssm.models import DiscreteModel, KalmanModel, SequenceModel, StateSpaceModel
 
 PAGE = Path(__file__).parents[2] / "docs" / "verbs.md"
 CELLS = {"yes": {True}, "no": {False}, "depends": {True, False}}
+BASES = {DiscreteModel, KalmanModel, StateSpaceEngine, GaussianFilter}  # only to be subclassed
 
 
 def exported(base):
-    """Return the subclasses that any public package exports."""
-    return {x for _, _, x in exports() if inspect.isclass(x) and base in x.__mro__[1:]}
+    """Return the subclasses that any public package exports, less the protocol's bases."""
+    return {x for _, _, x in exports() if inspect.isclass(x) and base in x.__mro__[1:]} - BASES
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +32,12 @@ def test_every_exported_model_and_engine_has_a_row(rows):
     assert exported(StateSpaceModel) <= inside
 
 
+def test_the_quick_tier_names_only_rows():
+    assert set(QUICK) <= {family.name for family in all_families()}
+
+
 def test_the_rows_meet_every_verb():
+    """Hooks, such as `advance_batch`, are no verbs, and belong to a base of this class."""
     assert set(VERBS) == {name for name in vars(SequenceModel) if name[0] != "_"}
 
 

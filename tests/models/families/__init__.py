@@ -5,11 +5,19 @@ import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import pytest
 import torch
 
 VERBS = (
     *("forward", "initialize", "filter", "advance", "step", "smooth"),
     *("decode", "impute", "forecast", "sample", "sample_posterior"),
+)
+# Every row answers every verb in the quick tier. Only these meet all the other checks there.
+QUICK = (
+    *("gaussian-full", "categorical", "poisson", "regression-lags", "driven", "markov-chain"),
+    *("factorial", "switching-hmm", "semi-markov-poisson", "classifier", "object-counter"),
+    *("linear-inputs", "linear-diffuse", "structural", "arma", "bayesian-regression"),
+    *("switching-lds", "neural-kalman", "extended", "ensemble", "volatility"),
 )
 
 
@@ -74,3 +82,12 @@ def all_families():
         importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
     )
     return [family for module in modules for family in module.FAMILIES]
+
+
+def over(families, quick=QUICK):
+    """Run a test on each family, as a slow test unless `quick` names it."""
+    rows = [
+        pytest.param(family, id=family.name, marks=() if family.name in quick else pytest.mark.slow)
+        for family in families
+    ]
+    return pytest.mark.parametrize("family", rows)
