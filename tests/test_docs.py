@@ -13,15 +13,19 @@ LOCAL_LINK = re.compile(r"\]\(([\w./-]+)(?:#[\w-]+)?\)")
 SECTION_LINK = re.compile(r"\]\(([\w./-]*)#([\w-]+)\)")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_blocks(text, origin):
     torch.manual_seed(0)
-    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    namespace = {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
         # Blank lines in front make a traceback point at the right line of the page.
         source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
-        exec(compile(source, str(page), "exec"), namespace)
+        exec(compile(source, origin, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_blocks(page.read_text("utf-8"), str(page))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
