@@ -55,7 +55,7 @@ def test(*arguments: str) -> None:
     tier = ("-m", "not slow") if is_quick else ()
     others = (argument for argument in arguments if argument != "--all")
     try:
-        python("-m", "pytest", "--numprocesses=2", *tier, *others, **ONE_THREAD)
+        python("-m", "pytest", "--numprocesses=2", *tier, *others, cwd=ROOT, **ONE_THREAD)
     finally:
         if is_quick:  # With several processes, pytest does not say what it deselects.
             print("Tests marked slow were left out. Add --all to run them too.")
