@@ -12,6 +12,7 @@ from torchssm._core.guards import (
     after,
     deferring,
     hold_values,
+    may_peek,
     readable,
     refuse,
     value_check,
@@ -50,7 +51,7 @@ from torchssm._core.networks import (
     triangle,
     triangle_size,
 )
-from torchssm._core.seeding import random_scope
+from torchssm._core.seeding import Noise, random_scope
 from torchssm._core.sequences import (
     Array,
     as_sequences,
@@ -96,6 +97,7 @@ __all__ = [
     "Batch",
     "Context",
     "Elimination",
+    "Noise",
     "Standardize",
     "State",
     "after",
@@ -132,6 +134,7 @@ __all__ = [
     "log_determinant",
     "log_normalize",
     "logsumexp",
+    "may_peek",
     "may_restart",
     "module_table",
     "one_hot",

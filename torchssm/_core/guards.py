@@ -61,6 +61,11 @@ def readable(*values: Any) -> bool:
     return hold_values(*values) and not num_dispatch_modes()
 
 
+def may_peek(values: Tensor) -> bool:
+    """Tell whether a step may look at values to skip work: no device waits, and nothing traces."""
+    return values.is_cpu and not torch.compiler.is_compiling() and not num_dispatch_modes()
+
+
 def hold_values(*values: Any) -> bool:
     """Like `readable`, but true under a dispatch mode that only watches, such as a FLOP counter."""
     if torch.compiler.is_compiling() or in_functorch():

@@ -1,11 +1,36 @@
-"""One way to make any computation repeatable."""
+"""One way to make any computation repeatable, and the source of a step's random numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
+from torch import Tensor
+from torch.distributions import Distribution
 
 from torchssm._core.checks import check_count
+
+
+class Noise:
+    """Where a step of a filter gets its random numbers: torch's default generator.
+
+    A step that draws in no other way is a pure function of its arguments. Pass it a subclass to
+    record or replay its draws.
+    """
+
+    def normal(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+        return torch.randn(shape, dtype=dtype, device=device)
+
+    def uniform(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Draw from [0, 1)."""
+        return torch.rand(shape, dtype=dtype, device=device)
+
+    def integers(self, bound: int, shape: Sequence[int], device: torch.device) -> Tensor:
+        """Draw from 0, ..., `bound` - 1."""
+        return torch.randint(bound, tuple(shape), device=device)
+
+    def sample(self, distribution: Distribution) -> Tensor:
+        """Draw from any distribution, reparameterised if it can be."""
+        return distribution.rsample() if distribution.has_rsample else distribution.sample()
 
 
 @contextmanager

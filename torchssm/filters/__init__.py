@@ -1,6 +1,8 @@
 """Engines that run a `StateSpaceModel`."""
 
+from torchssm._core import Noise
 from torchssm.filters._engine.base import StateSpaceEngine
+from torchssm.filters._engine.timeline import Frame
 from torchssm.filters._engine.warnings import CollapseWarning, ConvergenceWarning
 from torchssm.filters._ensemble.filter import EnsembleEstimate, EnsembleKalmanFilter
 from torchssm.filters._ensemble.localization import Localization
@@ -16,6 +18,7 @@ from torchssm.filters._particle.rao_blackwell import RaoBlackwellizedFilter
 from torchssm.filters._particle.records import CategoricalEstimate, ParticleEstimate, ParticlePath
 from torchssm.filters._tilted.filters import AssumedDensityFilter, LaplaceFilter
 from torchssm.filters._tilted.propagation import ExpectationPropagation, PropagationEstimate
+from torchssm.functional.internal import Gaussian
 
 __all__ = [
     "AssumedDensityFilter",
@@ -26,12 +29,15 @@ __all__ = [
     "EnsembleKalmanFilter",
     "ExpectationPropagation",
     "ExtendedKalmanFilter",
+    "Frame",
+    "Gaussian",
     "GaussianFilter",
     "GaussianSumFilter",
     "LaplaceFilter",
     "Localization",
     "MixtureEstimate",
     "NeuralProposal",
+    "Noise",
     "OptimalProposal",
     "ParticleEstimate",
     "ParticleFilter",

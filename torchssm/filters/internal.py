@@ -2,13 +2,11 @@
 
 from torchssm.filters._engine.angles import Angles, wrap
 from torchssm.filters._engine.timeline import Timeline
-from torchssm.filters._gaussian.moments import Gaussian
-from torchssm.filters._tilted.filters import TiltedFilter
+from torchssm.filters._gaussian.base import GaussianBelief
 
 __all__ = [
     "Angles",
-    "Gaussian",
-    "TiltedFilter",
+    "GaussianBelief",
     "Timeline",
     "wrap",
 ]

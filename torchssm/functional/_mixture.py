@@ -27,9 +27,3 @@ def merge(log_weights: Tensor, mean: Tensor, cov: Tensor) -> Components:
     offset = mean - center[..., None, :]
     spread = cov + offset[..., :, None] * offset[..., None, :]
     return Components(log_total, center, (shares[..., None, None] * spread).sum(-3))
-
-
-def either(chosen: Tensor, first: Components, second: Components) -> Components:
-    """Take the sequences that `chosen` (B,) marks from `first`, and the others from `second`."""
-    pairs = zip(first, second, strict=True)
-    return Components(*(a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))

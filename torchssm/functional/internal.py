@@ -3,7 +3,16 @@
 from torchssm.functional._autograd import Gradients, as_array, define_op, register_backward
 from torchssm.functional._backends import BASIC_BACKENDS, HMM_BACKENDS
 from torchssm.functional._discretize import discretize, discretize_matern, settled_cov
-from torchssm.functional._mixture import Components, either, merge
+from torchssm.functional._gaussian import (
+    Backward,
+    Gaussian,
+    condition,
+    draw,
+    look_back,
+    observed_block,
+    step_back,
+)
+from torchssm.functional._mixture import Components, merge
 from torchssm.functional._product import inference as product_inference
 from torchssm.functional._product.reference import Product, split_states, stack_matrices
 from torchssm.functional._product.reference import predict as predict_product
@@ -17,19 +26,24 @@ from torchssm.functional._semi_markov.reference import predict as predict_segmen
 __all__ = [
     "BASIC_BACKENDS",
     "HMM_BACKENDS",
+    "Backward",
     "Components",
+    "Gaussian",
     "Gradients",
     "Product",
     "Segments",
     "SemiMarkovBackend",
     "as_array",
     "checked_segments",
+    "condition",
     "define_op",
     "discretize",
     "discretize_matern",
-    "either",
+    "draw",
     "linear_recursion",
+    "look_back",
     "merge",
+    "observed_block",
     "predict_product",
     "predict_segments",
     "product_inference",
@@ -38,4 +52,5 @@ __all__ = [
     "settled_cov",
     "split_states",
     "stack_matrices",
+    "step_back",
 ]

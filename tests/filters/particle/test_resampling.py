@@ -141,7 +141,7 @@ def test_works_under_function_transforms(name):
 
 def test_multinomial_draws_any_number():
     torch.manual_seed(0)
-    draws = multinomial(torch.tensor([[0.25, 0.75]]), 40_000)
+    draws = multinomial(torch.tensor([[0.25, 0.75]]), num_draws=40_000)
     assert draws.shape == (1, 40_000)
     assert draws.double().mean() == pytest.approx(0.75, abs=0.01)
 

@@ -46,7 +46,7 @@ def check_angles(name: str, angles: Angles, *laws: Law) -> None:
             raise ValueError(
                 f"{name} must index the {law.size} values of {law.name}, got {list(angles)}."
             )
-        if law._is_circular and len({index % law.size for index in angles}) < law.size:
+        if law.is_circular and len({index % law.size for index in angles}) < law.size:
             raise ValueError(
                 f"{law.name} returns a VonMises, so pass {name}={list(range(law.size))}."
             )

@@ -1,23 +1,51 @@
-"""What every engine for a `StateSpaceModel` shares: checks of the data, and simulation."""
+"""What every engine for a `StateSpaceModel` shares: the pass over time, checks and simulation."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, as_sequences, check_count, random_scope, refuse
-from torchssm.filters._engine.timeline import Timeline
+from torchssm._core import Batch, Noise, as_sequences, check_count, keep, random_scope, refuse
+from torchssm.filters._engine.laws import as_states, check_support
+from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
 from torchssm.models import Law, Sample, SequenceModel, StateSpaceModel
-from torchssm.models.internal import Belief, Data, stepping
+from torchssm.models.internal import (
+    Belief,
+    Data,
+    Laws,
+    captured_tensors,
+    stacked,
+    stepping,
+    sweep,
+    total_evidence,
+)
 
 _NO_MEAN = (
     "impute needs an emission with a finite mean wherever y is missing. Infer the states with "
     "`smooth`, and take the emission's median there."
 )
+_NOT_FINITE = (
+    "step_belief gave a log-likelihood of {value} at sequence {sequence}, step {step}. Check that "
+    "it leaves out missing values, and that the model's distributions have valid parameters."
+)
 
 
 class StateSpaceEngine(SequenceModel):
-    """A way to answer the verbs for any `StateSpaceModel`."""
+    """The base of engines, each a way to answer the verbs for any `StateSpaceModel`.
+
+    A subclass defines `step_belief`, and gets the likelihood, `filter`, `step`, `advance`,
+    `sample` and `fit`. With `draw_states` it gets `forecast` too. One that draws random numbers
+    sets `is_stochastic = True`.
+
+    Attributes:
+        belief_type: The named tuple that a state's belief is read as, if it comes as a plain one.
+    """
+
+    belief_type: type | None = None
 
     def __init__(self, model: StateSpaceModel) -> None:
         super().__init__()
@@ -36,17 +64,60 @@ class StateSpaceEngine(SequenceModel):
     def check_observations(self, y: Tensor) -> Tensor:
         return self.model.check_observations(y)
 
-    def _check_belief(self, belief: Belief, state_dim: int) -> None:
-        """Refuse a carried belief that an engine or a model of other sizes made."""
-        raise NotImplementedError
+    def step_belief(self, model: Laws, belief: Any, frame: Frame, noise: Noise) -> tuple[Any, Any]:
+        """Take in one observation, and return the new belief and the step's record.
 
-    def _draw_states(self, belief: Belief, count: int) -> Tensor:
+        It must be a pure function: keep no state, take the laws from `model` and random numbers
+        from `noise`, and branch on no tensor's value. `belief` is None at the first step.
+
+        Both results are named tuples of tensors (B, ...). The belief ends with a field
+        `steps=None`, which the engine fills in. The record has `log_likelihood` (B,), that of
+        this observation given the earlier ones; `filter` returns its other fields for all steps.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `step_belief`.")
+
+    def draw_states(self, belief: Any, count: int) -> Tensor:
         """Draw (B, count, n) from a belief, for a forecast to start from."""
-        raise NotImplementedError
+        raise NotImplementedError(f"To forecast, {type(self).__name__} must define `draw_states`.")
+
+    def check_belief(self, belief: Any, state_dim: int) -> None:
+        """Refuse a carried belief that an engine or a model of other sizes made."""
+
+    def filter_batch(self, batch: Batch) -> tuple[Any, Belief]:
+        belief, rows = self._sweep(batch, self.step_belief)
+        if "log_likelihood" not in getattr(rows[0], "_fields", ()):
+            raise TypeError(
+                "step_belief must return a named tuple with a field `log_likelihood` as its record."
+            )
+        record = type(rows[0])(*(keep(batch.valid, field) for field in stacked(rows)))
+        terms = refuse(record.log_likelihood, ~(record.log_likelihood < torch.inf), _NOT_FINITE)
+        return record._replace(log_likelihood=total_evidence(terms)), self._counted(belief, batch)
+
+    def _sweep(self, batch: Batch, step: Callable[..., Any], **options: Any) -> tuple[Any, list]:
+        """Run a step like `step_belief` over a batch, with the options of `sweep`."""
+        timeline, step = Timeline(batch), partial(step, self.model)
+        belief = None if batch.state is None else self._resumed(batch.state.belief)
+        with stepping(self):
+            return sweep(
+                step, belief, timeline.frames(), steps_before=timeline.steps_before, **options
+            )
+
+    def _resumed(self, belief: Any) -> Any:
+        """Return a state's belief in the form that steps pass on."""
+        return belief
+
+    def _counted(self, belief: Any, batch: Batch) -> Belief:
+        """Return the belief that a state keeps, so that a stream goes on counting its steps."""
+        if getattr(belief, "_fields", ())[-1:] != ("steps",):
+            raise TypeError(
+                "step_belief must return as its belief a named tuple whose last field is "
+                f"`steps: Tensor | None = None`; got a {type(belief).__name__}."
+            )
+        return belief._replace(steps=steps_before(batch) + batch.lengths)
 
     def _expected_observations(self, batch: Batch) -> Tensor:
         """Return posterior means (B, T, D), which need be right only at the missing values."""
-        raise NotImplementedError
+        self._cannot("impute")
 
     def impute_batch(self, batch: Batch) -> Tensor:
         guesses = self._expected_observations(batch)
@@ -67,7 +138,7 @@ class StateSpaceEngine(SequenceModel):
         """Return observations and states (S, B, T, ...)."""
         timeline, x, steps = Timeline(batch), None, []
         if batch.state is not None:
-            x = self._draw_states(batch.state.belief, count)
+            x = self.draw_states(batch.state.belief, count)
         with stepping(self):
             for t in range(batch.y.shape[1]):
                 if x is None:
@@ -91,7 +162,7 @@ class StateSpaceEngine(SequenceModel):
         owned = chain(self.parameters(), self.buffers())
         like = next((x for x in owned if x.is_floating_point()), None)
         if like is None:
-            like = max(self.model._captured(), key=Tensor.element_size, default=None)
+            like = max(captured_tensors(self.model), key=Tensor.element_size, default=None)
             if like is not None and like.element_size() < 4:  # what a layer gave under autocast
                 like = like.float()
         if like is None:
@@ -104,7 +175,11 @@ class StateSpaceEngine(SequenceModel):
         """Hold the data against the emission's size and support, which only a trial shows."""
         (initial, emission), y = self._trial(batch), batch.y
         if batch.state is not None:
-            self._check_belief(batch.state.belief, initial.size)
+            belief = batch.state.belief
+            if self.belief_type is not None and type(belief) is tuple:
+                belief = self.belief_type(*belief)
+                batch = batch.replace(state=replace(batch.state, belief=belief))
+            self.check_belief(belief, initial.size)
         if not y.shape[2]:
             return batch.replace(y=y.new_full((*y.shape[:2], emission.size), torch.nan))
         if y.shape[2] != emission.size:
@@ -115,61 +190,17 @@ class StateSpaceEngine(SequenceModel):
             )
         if emission.is_discrete:
             y = y.where(y != -1, torch.nan)
-        _check_support(emission, y)
+        check_support(emission, y)
         return batch.replace(y=y)
 
-    @torch.no_grad()
     def _trial(self, batch: Batch) -> tuple[Law, Law]:
-        """Return an initial and an emission law, to tell their kind. No random number is spent."""
-        moment = Timeline(batch.window(0, 1, batch.state))[0]
-        with random_scope(None, 0, batch.y.device), stepping(self.model):
-            initial = self.model.initial_law(moment, (len(batch.y), 1))
-            return initial, self.model.emission_law(initial.draw().to(batch.y.device), moment)
+        return trial_laws(self.model, batch)
 
 
-def as_states(paths: Tensor, valid: Tensor) -> Tensor:
-    """Give paths (S, B, T, n) the shared form: single symbols lose their axis, and pad with -1."""
-    if paths.is_floating_point():
-        return paths.where(valid[..., None], 0.0)
-    return paths.where(valid[..., None], -1).squeeze(-1)
-
-
-def average_emission(emission: Law, y: Tensor, weights: Tensor) -> Tensor:
-    """Guess an observation (B, D) from states of `weights` (B, N), and what y (B, 1, D) shows.
-
-    A number gets its mean, an angle its mean direction, and a symbol its most probable value.
-    """
-    expected = emission.expected(y).to(weights)
-
-    def average(values: Tensor) -> Tensor:
-        return torch.einsum("bn,bn...->b...", weights, values)
-
-    if emission._is_circular:
-        length = 1 - emission._as_values(emission._base.variance)
-        return average(length * expected.sin()).atan2(average(length * expected.cos()))
-    return average(expected) if expected.ndim == 3 else average(expected).argmax(2).to(weights)
-
-
-def check_carried(name: str, found: int, expected: int) -> None:
-    """Refuse a state whose size `name` is not the filter's."""
-    if found != expected:
-        raise ValueError(
-            f"state was made with {name}={found}, but this filter has {name}={expected}. "
-            "Pass state=None to start afresh."
-        )
-
-
-def _check_support(emission: Law, y: Tensor) -> None:
-    """Refuse values outside a support that is the same for every state."""
-    support = emission.support
-    if support is None or emission._support_moves:
-        return
-    missing = y.isnan().any(-1) if support.event_dim else y.isnan()
-    outside = ~(support.check(y) | missing)
-    if outside.any():
-        sequence, step = outside.nonzero()[0, :2].tolist()
-        raise ValueError(
-            f"y must lie in the support of the emission, {support}, but is "
-            f"{y[sequence, step].tolist()} at sequence {sequence}, step {step}. "
-            "Mark a missing value with NaN."
-        )
+@torch.no_grad()
+def trial_laws(model: StateSpaceModel, batch: Batch) -> tuple[Law, Law]:
+    """Return an initial and an emission law, to tell their kind. No random number is spent."""
+    moment = Timeline(batch.window(0, 1, batch.state))[0]
+    with random_scope(None, 0, batch.y.device), stepping(model):
+        initial = model.initial_law(moment, (len(batch.y), 1))
+        return initial, model.emission_law(initial.draw().to(batch.y.device), moment)

@@ -1,17 +1,18 @@
 """The ensemble Kalman filter and its verbs."""
 
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, check_above, check_choice, check_count, widen
-from torchssm.filters._engine.base import StateSpaceEngine, check_carried
-from torchssm.filters._engine.timeline import Timeline
+from torchssm._core import Batch, Noise, check_above, check_choice, check_count
+from torchssm.filters._engine.base import StateSpaceEngine
+from torchssm.filters._engine.laws import check_carried
+from torchssm.filters._engine.timeline import Frame, Timeline
 from torchssm.filters._ensemble.localization import Localization
-from torchssm.filters._ensemble.step import Sweep
+from torchssm.filters._ensemble.step import EnsembleStep, Window
 from torchssm.models import StateSpaceModel
-from torchssm.models.internal import Belief, stepping
+from torchssm.models.internal import Belief, Laws, stacked, stepping, total_evidence
 
 _UPDATES = ("square_root", "perturbed")
 
@@ -38,6 +39,11 @@ class EnsembleEstimate(NamedTuple):
         return anomalies.mT @ anomalies / (anomalies.shape[-2] - 1)
 
 
+class EnsembleBelief(NamedTuple):
+    members: Tensor  # (B, N, n)
+    steps: Tensor | None = None
+
+
 class EnsembleKalmanFilter(StateSpaceEngine):
     """A Kalman filter that carries samples in place of a covariance, for large states.
 
@@ -55,6 +61,7 @@ class EnsembleKalmanFilter(StateSpaceEngine):
     """
 
     is_stochastic = True
+    belief_type = EnsembleBelief
 
     def __init__(
         self,
@@ -85,16 +92,16 @@ class EnsembleKalmanFilter(StateSpaceEngine):
     def extra_repr(self) -> str:
         return f"num_members={self.num_members}, update={self.update!r}, inflation={self.inflation}"
 
+    def step_belief(self, model: Laws, belief: Any, frame: Frame, noise: Noise) -> tuple[Any, Any]:
+        return self._step(0)(model, belief, frame, noise)
+
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        total = widen(batch.y.new_zeros(len(batch.y)))
-        with stepping(self):
-            for _, evidence in Sweep(self, batch).steps(0):
-                total = total + evidence
-        return total.to(batch.y.dtype)
+        rows = self._sweep(batch, self.step_belief, hold=None)[1]
+        return total_evidence(stacked(rows).log_likelihood).to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[EnsembleEstimate, Belief]:
         members, total = self._run(batch, 0)
-        belief = batch.last(members), Timeline(batch).steps_taken
+        belief = self._counted(EnsembleBelief(batch.last(members)), batch)
         return _estimate(members, total, batch.valid), belief
 
     def smooth_batch(self, batch: Batch) -> EnsembleEstimate:
@@ -105,9 +112,11 @@ class EnsembleKalmanFilter(StateSpaceEngine):
 
     def _expected_observations(self, batch: Batch) -> Tensor:
         members = self._run(batch, self.lag)[0].unbind(1)
-        steps = zip(members, Timeline(batch).between(0, len(members)), strict=True)
+        steps = zip(members, Timeline(batch).frames(), strict=True)
         with stepping(self):
-            guesses = [self.model.emission_law(x, at).expected(y).mean(1) for x, (y, at) in steps]
+            guesses = [
+                self.model.emission_law(x, at.moment).expected(at.y).mean(1) for x, at in steps
+            ]
         return torch.stack(guesses, 1)
 
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> NoReturn:
@@ -116,25 +125,37 @@ class EnsembleKalmanFilter(StateSpaceEngine):
             "`smooth(y).members` holds one approximate path for each member."
         )
 
-    def _check_belief(self, belief: Belief, state_dim: int) -> None:
-        check_carried("num_members", belief[0].shape[1], self.num_members)
-        check_carried("state_dim", belief[0].shape[2], state_dim)
+    def check_belief(self, belief: Any, state_dim: int) -> None:
+        check_carried("num_members", belief.members.shape[1], self.num_members)
+        check_carried("state_dim", belief.members.shape[2], state_dim)
 
-    def _draw_states(self, belief: Belief, count: int) -> Tensor:
-        members = belief[0]
+    def draw_states(self, belief: Any, count: int) -> Tensor:
+        members = belief.members
         picks = torch.randint(members.shape[1], (len(members), count, 1), device=members.device)
         return members.take_along_dim(picks, dim=1)
 
+    def _resumed(self, belief: EnsembleBelief) -> Window:
+        return Window(belief.members[..., None])
+
+    def _step(self, lag: int) -> EnsembleStep:
+        options = self.update == "perturbed", self.inflation, self.rotate, self.localization
+        return EnsembleStep(self.num_members, *options, lag)
+
     def _run(self, batch: Batch, lag: int) -> tuple[Tensor, Tensor]:
         """Return members (B, T, N, n) that have seen `lag` later steps, and the log-likelihood."""
-        total, done = widen(batch.y.new_zeros(len(batch.y))), []
-        with stepping(self):
-            for window, evidence in Sweep(self, batch).steps(lag):
-                total = total + evidence
-                if window.shape[3] > lag:
-                    done.append(window[..., 0].clone())  # A view would keep the whole window.
-        rest = window.unbind(3)[1:] if done else window.unbind(3)
-        return torch.stack([*done, *rest], 1), total.to(batch.y.dtype)
+
+        def oldest(window: Window, outcome: Any) -> tuple[Tensor, Tensor]:
+            # A view would keep the whole window.
+            return window.members[..., 0].clone(), outcome.log_likelihood
+
+        step = self._step(lag) if lag else self.step_belief
+        last, rows = self._sweep(batch, step, summarize=oldest, hold=None)
+        members, evidence = zip(*rows, strict=True)
+        # A window that starts from a state holds that state's step too, until it is full.
+        rest = last.members.unbind(3)[-len(rows) :]
+        done = members[lag : lag + len(rows) - len(rest)]
+        total = total_evidence(torch.stack(evidence, 1)).to(batch.y.dtype)
+        return torch.stack([*done, *rest], 1), total
 
 
 def _estimate(members: Tensor, log_likelihood: Tensor, valid: Tensor) -> EnsembleEstimate:

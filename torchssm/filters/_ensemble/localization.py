@@ -76,8 +76,8 @@ class Localization(Part):
     def extra_repr(self) -> str:
         return f"radius={self._radius}, neighbours={self._of_states.sensors.shape[1]}"
 
-    def _tables(self, state_dim: int, obs_dim: int, like: Tensor) -> tuple[Neighbours, Neighbours]:
-        """Return the neighbours of each state coordinate, and those of each observation."""
+    def forward(self, state_dim: int, obs_dim: int, like: Tensor) -> tuple[Any, Any]:
+        """Return the nearest observations of each state coordinate, and of each observation."""
         sizes = len(self._of_states.sensors), len(self._of_sensors.sensors)
         if sizes != (state_dim, obs_dim):
             raise ValueError(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchssm._core import LOG_ROOT_TWO_PI, refuse, widen
-from torchssm.filters._gaussian.steps import observed_block
+from torchssm.functional.internal import observed_block
 from torchssm.models import Law
 
 
@@ -51,9 +51,9 @@ def _moments(emission: Law) -> tuple[Tensor, Tensor]:
         if hasattr(distribution, "covariance_matrix"):
             cov = distribution.covariance_matrix.expand(*shape, -1)
             return mean, widen(cov[:, 0] if cov.stride(1) == 0 else cov.mean(1))
-        if emission._base.event_shape or emission._num_categories or emission._is_circular:
+        if emission.base.event_shape or emission.num_categories or emission.is_circular:
             raise NotImplementedError
-        return mean, widen(emission._as_values(distribution.variance)).expand(shape).mean(1)
+        return mean, widen(emission.variance).mean(1)
     except NotImplementedError:
         raise ValueError(
             "EnsembleKalmanFilter needs an emission that is multivariate normal, or element-wise "

@@ -1,122 +1,143 @@
 """The Gaussian filter and smoother, for any way of taking in an observation."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, after, keep
+from torchssm._core import Batch, Noise, after, check_choice, keep
 from torchssm.filters._engine.angles import as_angles, check_angles, wrap
-from torchssm.filters._engine.base import StateSpaceEngine, as_states, check_carried
-from torchssm.filters._engine.timeline import Timeline
-from torchssm.filters._gaussian import steps
-from torchssm.filters._gaussian.checks import check_trace, naming_step
-from torchssm.filters._gaussian.moments import Conditional, Gaussian, Rule
-from torchssm.filters._gaussian.steps import Prediction, Trace
+from torchssm.filters._engine.base import StateSpaceEngine
+from torchssm.filters._engine.laws import as_states, average_emission, check_carried
+from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
+from torchssm.filters._gaussian.checks import check_trace
+from torchssm.filters._gaussian.moments import RULES, Conditional, Rule, imputing_rule, square_root
+from torchssm.filters._gaussian.trace import Prediction, Trace
 from torchssm.functional import KalmanFiltered, KalmanSmoothed
-from torchssm.models import Law, Moment, Sample, StateSpaceModel
-from torchssm.models.internal import Belief, stepping
+from torchssm.functional.internal import Gaussian, draw
+from torchssm.models import Law, Sample, StateSpaceModel
+from torchssm.models.internal import Belief, Laws, stacked, stepping
 
-Update = Callable[[int, Gaussian, Tensor, Moment], tuple[Gaussian, Tensor]]
-"""`GaussianFilter._update`, with the step's index in front."""
+Update = Callable[[Laws, Gaussian, Frame], tuple[Gaussian, Tensor]]
+
+
+class GaussianBelief(NamedTuple):
+    mean: Tensor  # (B, n)
+    cov: Tensor  # (B, n, n)
+    steps: Tensor | None = None
+
+
+class GaussianStep(NamedTuple):
+    predicted: Prediction  # without the axis N
+    log_likelihood: Tensor  # (B,)
 
 
 class GaussianFilter(StateSpaceEngine):
-    """Keeps one normal distribution over the state, and passes it through the dynamics by `rule`.
+    """The base of engines that keep one normal distribution over the state.
 
-    `_first_prior`, `_next_prior` and `_update` are pure steps on N distributions for each of B
-    sequences. A subclass gives `_update` and `_expected_observations`, and gets every verb.
+    A subclass defines `update_belief`, and gets every verb. `filter` and `smooth` give `.mean`
+    (*batch, T, n), `.cov` (*batch, T, n, n) and `.log_likelihood` (*batch,).
+
+    Args:
+        rule: how moments pass through the dynamics: "unscented", "cubature" or "extended".
+        state_angles: the coordinates of the state that are angles, in radians.
+
+    Attributes:
+        update_fault: What to say if `update_belief` gives NaN, with a place for `{where}`.
     """
 
-    _update_fault: str  # what to say if `_update` gives NaN at {where}
+    belief_type: type | None = GaussianBelief
+    update_fault = "update_belief gave NaN or infinity at {where}. Check the emission's parameters."
 
-    def __init__(self, model: StateSpaceModel, rule: Rule, state_angles: Iterable[int]) -> None:
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        rule: str | Rule = "unscented",
+        state_angles: Iterable[int] = (),
+    ) -> None:
         super().__init__(model)
-        self._rule = rule
+        self._rule = rule if isinstance(rule, Rule) else RULES[check_choice("rule", rule, RULES)]
         self.state_angles = as_angles("state_angles", state_angles)
 
     def extra_repr(self) -> str:
         angles = f", state_angles={self.state_angles}" if self.state_angles else ""
         return f"rule={self._rule}{angles}"
 
-    def _first_prior(self, moment: Moment) -> Prediction:
-        """Return the first step's state before its observation, with N = 1."""
-        mean, cov = self.model.initial_law(moment, (len(moment.dt), 1)).moments()
-        return Prediction(wrap(mean, self.state_angles), cov, torch.zeros_like(cov), cov)
+    def update_belief(self, model: Laws, prior: Gaussian, frame: Frame) -> tuple[Gaussian, Tensor]:
+        """Condition N normal distributions for each sequence on `frame.y`, as a pure function.
 
-    def _next_prior(self, belief: Gaussian, moment: Moment) -> Prediction:
-        """Return the state at `moment`, given the belief a step before."""
-        law = partial(self.model.dynamics_law, moment=moment)
-        dynamics = Conditional(law, belief.mean.shape[2], self.state_angles)
-        return steps.propagate(belief, self._rule.linearize(dynamics, belief), self.state_angles)
+        Returns them, and the log-density (B, N) of the values that are not missing.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `update_belief`.")
 
-    def _update(self, prior: Gaussian, y: Tensor, moment: Moment) -> tuple[Gaussian, Tensor]:
-        """Return the belief given y (B, 1, D), NaN where missing, and the log-evidence (B, N)."""
-        raise NotImplementedError
+    def step_belief(self, model: Laws, belief: Any, frame: Frame, noise: Noise) -> tuple[Any, Any]:
+        return self._step(self.update_belief, model, belief, frame, noise)
 
-    def _sweep(self, batch: Batch, update: Update | None = None) -> Trace:
-        """Run the filter, and raise an error that names the first step to fail."""
-        timeline, valid = Timeline(batch), batch.valid
-        rows: list[tuple[Tensor, ...]] = []
-        with naming_step(timeline.steps_before, rows), stepping(self):
-            for row in self._steps(batch, timeline, update):
-                rows.append(row)
-        *fields, mean, cov, evidence = (torch.cat(x, dim=1) for x in zip(*rows, strict=True))
-        trace = Trace(Prediction(*fields), Gaussian(mean, cov), evidence.where(valid, 0.0), valid)
-        receipt = check_trace(trace, timeline.steps_before, self._update_fault)
-        return trace._replace(log_evidence=after(receipt, trace.log_evidence))
+    def check_belief(self, belief: Any, state_dim: int) -> None:
+        check_carried("state_dim", belief.mean.shape[-1], state_dim)
 
-    def _steps(
-        self, batch: Batch, timeline: Timeline, update: Update | None
-    ) -> Iterator[tuple[Tensor, ...]]:
-        """Yield the fields of each step's prediction and belief, and its log-evidence."""
-        belief, valid = None, batch.valid
-        if batch.state is not None:
-            belief = Gaussian(*(x[:, None] for x in batch.state.belief[:2]))
-        for t, (y, moment) in enumerate(timeline.between(0, valid.shape[1])):
-            if belief is None:
-                predicted = self._first_prior(moment)
-            else:
-                predicted = self._next_prior(belief, moment)
-            given = predicted.gaussian, y, moment
-            new, log_evidence = self._update(*given) if update is None else update(t, *given)
-            if belief is not None:
-                is_live = valid[:, t, None, None]
-                cov = new.cov.where(is_live[..., None], belief.cov)
-                new = Gaussian(new.mean.where(is_live, belief.mean), cov)
-            belief = new
-            yield *predicted, *belief, log_evidence
-
-    def _posterior(self, batch: Batch) -> Trace:
-        """Return the forward pass that `smooth`, `impute` and `sample_posterior` work back from."""
-        return self._sweep(batch)
+    def draw_states(self, belief: Any, count: int) -> Tensor:
+        return draw(Gaussian(belief.mean, belief.cov), count)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._sweep(batch).log_likelihood
+        return self._forward(batch)[0].log_likelihood
 
     def filter_batch(self, batch: Batch) -> tuple[KalmanFiltered, Belief]:
-        trace = self._sweep(batch)
-        belief = *map(batch.last, trace.filtered), Timeline(batch).steps_taken
-        return KalmanFiltered(*self._report(trace.filtered, batch), trace.log_likelihood), belief
+        trace, belief = self._forward(batch)
+        filtered = KalmanFiltered(*self._report(trace.filtered, batch), trace.log_likelihood)
+        return filtered, self._counted(belief, batch)
 
     def smooth_batch(self, batch: Batch) -> KalmanSmoothed:
         trace = self._posterior(batch)
-        smoothed, cross_cov = steps.smooth(trace)
+        smoothed, cross_cov = trace.smooth()
         return KalmanSmoothed(*self._report(smoothed, batch), cross_cov, trace.log_likelihood)
 
     def decode_batch(self, batch: Batch) -> KalmanSmoothed:
         return self.smooth_batch(batch)
 
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
-        paths = steps.sample_paths(self._posterior(batch), num_samples)
+        paths = self._posterior(batch).sample_paths(num_samples)
         return as_states(wrap(paths, self.state_angles), batch.valid)
 
-    def _check_belief(self, belief: Belief, state_dim: int) -> None:
-        check_carried("state_dim", belief[0].shape[-1], state_dim)
+    def _step(
+        self, update: Update, model: Laws, belief: GaussianBelief | None, frame: Frame, _: Noise
+    ) -> tuple[GaussianBelief, GaussianStep]:
+        angles, moment = self.state_angles, frame.moment
+        if belief is None:
+            mean, cov = model.initial_law(moment, (len(moment.dt), 1)).moments()
+            predicted = Prediction.first(wrap(mean, angles), cov)
+        else:
+            before = Gaussian(belief.mean[:, None], belief.cov[:, None])
+            dynamics = Conditional.of(model.dynamics_law, moment, before.mean.shape[2], angles)
+            predicted = Prediction.after(before, self._rule.linearize(dynamics, before), angles)
+        (mean, cov), log_evidence = update(model, predicted.gaussian, frame)
+        record = GaussianStep(Prediction(*(x[:, 0] for x in predicted)), log_evidence[:, 0])
+        return GaussianBelief(mean[:, 0], cov[:, 0]), record
 
-    def _draw_states(self, belief: Belief, count: int) -> Tensor:
-        return steps.draw(Gaussian(*belief[:2]), count)
+    def _forward(self, batch: Batch, update: Update | None = None) -> tuple[Trace, Belief]:
+        """Run the filter, and raise an error that names the first step to fail."""
+        step = self.step_belief if update is None else partial(self._step, update)
+        belief, rows = self._sweep(batch, step, summarize=lambda *both: both)
+        (mean, cov, _), (predicted, evidence) = stacked(rows)
+        trace = Trace(predicted, Gaussian(mean, cov), keep(batch.valid, evidence), batch.valid)
+        receipt = check_trace(trace, steps_before(batch), self.update_fault)
+        return trace._replace(log_evidence=after(receipt, trace.log_evidence)), belief
+
+    def _posterior(self, batch: Batch) -> Trace:
+        """Return the forward pass that `smooth`, `impute` and `sample_posterior` work back from."""
+        return self._forward(batch)[0]
+
+    def _expected_observations(self, batch: Batch) -> Tensor:
+        mean, cov = (x.flatten(0, 1) for x in self._posterior(batch).smooth()[0])
+        y = batch.y.flatten(0, 1)[:, None]
+        offsets, weights, _ = imputing_rule(mean.shape[1]).points(mean)
+        with stepping(self):
+            states = mean[:, None] + offsets @ square_root(cov)[0].mT
+            law = self.model.emission_law(states, Timeline(batch).flattened())
+            guesses = average_emission(law, y, weights.expand(len(y), -1))
+        return guesses.view_as(batch.y)
 
     def _simulate_many(self, batch: Batch, count: int) -> Sample:
         y, states = super()._simulate_many(batch, count)

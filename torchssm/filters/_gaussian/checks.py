@@ -1,14 +1,11 @@
 """The checks of a Gaussian filter, all made outside its loop over time."""
 
-from collections.abc import Iterator, Sized
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
 
 from torchssm._core import value_check
-from torchssm.filters._gaussian.moments import Gaussian
-from torchssm.filters._gaussian.steps import Trace
+from torchssm.filters._gaussian.trace import Trace
+from torchssm.functional.internal import Gaussian
 
 _PREDICTION_FAULT = (
     "The predicted state is not finite at {where}. Check that initial and dynamics have valid "
@@ -23,19 +20,6 @@ _COVARIANCE_FAULT = (
 def check_trace(trace: Trace, steps_before: Tensor, update_fault: str) -> Tensor | None:
     """Raise an error that names the first step to fail. Returns a receipt for `after`."""
     return check_faults(_faults(trace), steps_before, update_fault)
-
-
-@contextmanager
-def naming_step(steps_before: Tensor, done: Sized) -> Iterator[None]:
-    """Say when a model's own Cholesky factor failed, in a loop that adds each step to `done`."""
-    try:
-        yield
-    except torch.linalg.LinAlgError as error:
-        raise ValueError(
-            f"The model could not factor a covariance at step {int(steps_before[0]) + len(done)}. "
-            "Check that it is positive definite for every state, and that the dynamics do not "
-            "overflow."
-        ) from error
 
 
 @torch.no_grad()

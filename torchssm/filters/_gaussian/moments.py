@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,25 +12,24 @@ from torch import Tensor
 
 from torchssm._core import eliminate, identity_like, lasting, readable, symmetrize
 from torchssm.filters._engine.angles import Angles, wrap
-from torchssm.models import Law
+from torchssm.functional.internal import Gaussian
+from torchssm.models import Law, Moment
 
 MOST_NODES = 100_000
+POINTS_BY_SIZE = {1: 64, 2: 24, 3: 8, 4: 5}  # of Gauss-Hermite rules, an axis
 _ANGLE_STAGES = 4
 
 
-class Gaussian(NamedTuple):
-    """N normal distributions for each of B sequences."""
-
-    mean: Tensor  # (B, N, n)
-    cov: Tensor  # (B, N, n, n)
-
-
 class Conditional(NamedTuple):
-    """The law of `size` values given the state."""
+    """The mean and covariance of `size` values, given states (B, any, n)."""
 
-    law: Callable[[Tensor], Law]  # of states (B, any, n)
+    moments: Callable[[Tensor], tuple[Tensor, Tensor]]
     size: int
     angles: Angles = ()
+
+    @classmethod
+    def of(cls, law: Callable[..., Law], moment: Moment, size: int, angles: Angles) -> Self:
+        return cls(lambda x: law(x, moment).moments(), size, angles)
 
 
 class Linearization(NamedTuple):
@@ -41,6 +40,7 @@ class Linearization(NamedTuple):
     noise: Tensor  # (B, N, m, m): the law's own, and what a straight line fails to explain
 
 
+@runtime_checkable
 class Rule(Protocol):
     """A way to match moments."""
 
@@ -57,7 +57,7 @@ class Taylor:
         # With a copy of the state for each output, one backward pass gives the whole Jacobian.
         copies = around.mean.repeat_interleave(size, dim=1)
         mean, pull_back, noise = torch.func.vjp(  # type: ignore[misc]
-            lambda x: conditional.law(x).moments(), copies, has_aux=True
+            conditional.moments, copies, has_aux=True
         )
         picks = identity_like(mean).repeat(count, 1)
         slope = pull_back(picks.expand_as(mean))[0].unflatten(1, (count, size))
@@ -90,7 +90,7 @@ class SigmaPoints:
         noise = (noise * weights[:, None, None]).sum(2) + (errors.mT * cov_weights) @ errors
         return Linearization(centre + shift, white_slope @ inverse_root, symmetrize(noise))
 
-    def _layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         raise NotImplementedError
 
 
@@ -102,7 +102,7 @@ class Unscented(SigmaPoints):
     beta: float = 2.0
     kappa: float = 0.0
 
-    def _layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if size + self.kappa <= 0:
             raise ValueError(
                 f"kappa must exceed minus the state's size, {-size}; got {self.kappa}."
@@ -119,7 +119,7 @@ class GaussHermite(SigmaPoints):
 
     num_points: int = 3
 
-    def _layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self.num_points**size > MOST_NODES:
             raise ValueError(
                 f"Gauss-Hermite quadrature in {size} dimensions needs "
@@ -129,6 +129,11 @@ class GaussHermite(SigmaPoints):
         nodes, masses = hermite_grid(self.num_points, size)
         weights = np.r_[0.0, masses.prod(1)]
         return np.concatenate([np.zeros((1, size)), nodes]), weights, weights
+
+
+def imputing_rule(size: int) -> SigmaPoints:
+    """Return the points over which to average an emission's mean, for states of this size."""
+    return GaussHermite(POINTS_BY_SIZE[max(size, 2)]) if size <= 4 else Unscented()
 
 
 def hermite_grid(num_points: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,9 +161,7 @@ def _evaluate(conditional: Conditional, mean: Tensor, moves: Tensor) -> tuple[Te
     stages = _ANGLE_STAGES if conditional.angles else 1
     path = [moves * (stage / stages) for stage in range(1, stages)]
     x = mean[:, :, None, None] + torch.stack([*path, moves], dim=2)
-    values, noise = (
-        v.unflatten(1, x.shape[1:4]) for v in conditional.law(x.flatten(1, 3)).moments()
-    )
+    values, noise = (v.unflatten(1, x.shape[1:4]) for v in conditional.moments(x.flatten(1, 3)))
     centre = values[:, :, 0, 0]
     changes = values[:, :, -1] - centre[:, :, None]
     if conditional.angles:
@@ -170,7 +173,7 @@ def _evaluate(conditional: Conditional, mean: Tensor, moves: Tensor) -> tuple[Te
 @cache
 def _points(rule: SigmaPoints, size: int, dtype: torch.dtype, device: torch.device) -> Points:
     with lasting():
-        return Points(*(torch.tensor(x, dtype=dtype, device=device) for x in rule._layout(size)))
+        return Points(*(torch.tensor(x, dtype=dtype, device=device) for x in rule.layout(size)))
 
 
 RULES: dict[str, Rule] = {

@@ -1,7 +1,6 @@
 """A law read as a mixture, so that a filter can follow each of its components."""
 
 from collections.abc import Callable
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -17,7 +16,7 @@ _MOST_BRANCHES = 256
 
 def branches(law: Law) -> Components:
     """Return the weights and moments (B, N, K, ...) of a law's components; K = 1 if it has none."""
-    base = law._base
+    base = law.base
     if not isinstance(base, MixtureSameFamily):
         mean, cov = law.moments()
         return Components(mean.new_zeros(*law.shape, 1), mean[:, :, None], cov[:, :, None])
@@ -35,23 +34,18 @@ def branches(law: Law) -> Components:
 
 def branching(law: Callable[[Tensor], Law], slots: int, size: int, angles: Angles) -> Conditional:
     """Return the conditional under which Gaussian i of `slots` follows component i mod K."""
-    return Conditional(lambda x: cast(Law, _OneEach(law(x), slots)), size, angles)
 
-
-class _OneEach:
-    """Stands in for a law at points of which each slot has the same number, side by side."""
-
-    def __init__(self, law: Law, slots: int) -> None:
-        self._law, self._slots = law, slots
-
-    def moments(self) -> tuple[Tensor, Tensor]:
-        _, mean, cov = branches(self._law)
+    def moments(x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each slot has the same number of points, side by side."""
+        _, mean, cov = branches(law(x))
         count, kinds = mean.shape[1:3]
         if kinds == 1:
             return mean[:, :, 0], cov[:, :, 0]
         points = torch.arange(count, device=mean.device)
-        picks = points // (count // self._slots) % kinds
+        picks = points // (count // slots) % kinds
         return mean[:, points, picks], cov[:, points, picks]
+
+    return Conditional(moments, size, angles)
 
 
 def _combinations(values: Tensor, law: Law, lacks_axis: bool) -> Tensor:

@@ -3,27 +3,27 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, after, check_choice, check_count, keep, log_normalize
+from torchssm._core import Batch, Noise, after, check_count, keep, log_normalize
 from torchssm.filters._engine.angles import aligned, wrap
-from torchssm.filters._engine.base import as_states, check_carried
-from torchssm.filters._engine.timeline import Timeline
-from torchssm.filters._gaussian.checks import check_faults, naming_step
-from torchssm.filters._gaussian.linearized import LinearizedFilter
-from torchssm.filters._gaussian.moments import RULES, Gaussian, Linearization
-from torchssm.filters._gaussian.steps import Prediction, complete, propagate, total_evidence
+from torchssm.filters._engine.laws import as_states, check_carried
+from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
+from torchssm.filters._gaussian.checks import check_faults
+from torchssm.filters._gaussian.linearized import LinearizedFilter, complete
+from torchssm.filters._gaussian.moments import Linearization
+from torchssm.filters._gaussian.trace import Prediction
 from torchssm.filters._mixture import steps
 from torchssm.filters._mixture.branches import branches, branching
 from torchssm.filters._mixture.reduction import reduce
-from torchssm.filters._mixture.splitting import Splitter
+from torchssm.filters._mixture.splitting import split
 from torchssm.filters._mixture.steps import Stage
-from torchssm.functional.internal import Components, either, merge
+from torchssm.functional.internal import Components, Gaussian, merge
 from torchssm.models import Law, Moment, StateSpaceModel
-from torchssm.models.internal import Belief, stepping
+from torchssm.models.internal import Belief, Laws, either, stepping, total_evidence
 
 _MOST_PIECES = 1000
 
@@ -48,6 +48,17 @@ class MixtureEstimate(NamedTuple):
     covs: Tensor
 
 
+class MixtureBelief(NamedTuple):
+    log_weights: Tensor  # (B, N)
+    mean: Tensor  # (B, N, n)
+    cov: Tensor  # (B, N, n, n)
+    steps: Tensor | None = None
+
+    @property
+    def components(self) -> Components:
+        return Components(self.log_weights, self.mean, self.cov)
+
+
 class GaussianSumFilter(LinearizedFilter):
     """Keeps a weighted sum of normal distributions, for a state with several explanations.
 
@@ -65,6 +76,8 @@ class GaussianSumFilter(LinearizedFilter):
         obs_angles: the same for the observation.
     """
 
+    belief_type = MixtureBelief
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -79,7 +92,7 @@ class GaussianSumFilter(LinearizedFilter):
     ) -> None:
         super().__init__(
             model,
-            RULES[check_choice("rule", rule, RULES)],
+            rule,
             iterations=iterations,
             state_angles=state_angles,
             obs_angles=obs_angles,
@@ -101,7 +114,7 @@ class GaussianSumFilter(LinearizedFilter):
     def filter_batch(self, batch: Batch) -> tuple[MixtureEstimate, Belief]:  # type: ignore[override]
         stages, total = self._stages(batch)
         estimate = self._estimate([stage.filtered for stage in stages], total, batch)
-        return estimate, (*stages[-1].filtered, Timeline(batch).steps_taken)
+        return estimate, self._counted(MixtureBelief(*stages[-1].filtered), batch)
 
     def smooth_batch(self, batch: Batch) -> MixtureEstimate:  # type: ignore[override]
         stages, total = self._stages(batch)
@@ -121,92 +134,82 @@ class GaussianSumFilter(LinearizedFilter):
     def _expected_observations(self, batch: Batch) -> Tensor:
         stages = self._stages(batch)[0]
         smoothed = steps.smooth(stages, batch.valid, self.state_angles)
-        given = Timeline(batch).between(0, len(stages))
+        given = Timeline(batch).frames()
         with stepping(self):
             guesses = [
-                self._guess(steps.by_branch(stage, parts), y, moment)
-                for stage, parts, (y, moment) in zip(stages, smoothed, given, strict=True)
+                self._guess(steps.by_branch(stage, parts), frame.y, frame.moment)
+                for stage, parts, frame in zip(stages, smoothed, given, strict=True)
             ]
         return torch.stack(guesses, 1)
 
-    def _check_belief(self, belief: Belief, state_dim: int) -> None:
-        _, count, size = belief[1].shape
+    def check_belief(self, belief: Any, state_dim: int) -> None:
+        _, count, size = belief.mean.shape
         check_carried("state_dim", size, state_dim)
         if count > self.num_components:  # It may hold fewer, until its branches fill the room.
             check_carried("num_components", count, self.num_components)
 
-    def _draw_states(self, belief: Belief, count: int) -> Tensor:
-        return steps.draw(Components(*belief[:3]), count)[0]
+    def draw_states(self, belief: Any, count: int) -> Tensor:
+        return steps.draw(belief.components, count)[0]
 
-    def _linearize_emission(self, around: Gaussian, size: int, moment: Moment) -> Linearization:
-        law = partial(self.model.emission_law, moment=moment)
-        emission = branching(law, around.mean.shape[1], size, self.obs_angles)
-        return self._rule.linearize(emission, around)
-
-    def _stages(self, batch: Batch) -> tuple[list[Stage], Tensor]:
-        """Run the filter, and return its steps and the log-likelihood."""
-        timeline, valid = Timeline(batch), batch.valid
-        stages: list[Stage] = []
-        belief = None if batch.state is None else Components(*batch.state.belief[:3])
-        splitter = self._splitter(batch)
-        with naming_step(timeline.steps_before, stages), stepping(self):
-            for t, (y, moment) in enumerate(timeline.between(0, valid.shape[1])):
-                log_weights, predicted = self._branch_ahead(belief, moment)
-                prior = Components(log_weights, *predicted.gaussian)
-                if splitter and (belief is None or self.resplit):
-                    prior = splitter(prior)
-                stage = self._observe(predicted, prior, y, moment)
-                new = stage.filtered
-                if belief is not None:
-                    new = either(valid[:, t], new, steps.pad(belief, new.mean.shape[1]))
-                belief = new
-                stages.append(stage._replace(filtered=belief))
-        evidence = torch.stack([stage.log_evidence for stage in stages], 1).where(valid, 0.0)
-        receipt = check_faults(_faults(stages, valid), timeline.steps_before, self._update_fault)
-        return stages, total_evidence(after(receipt, evidence))
-
-    def _branch_ahead(self, belief: Components | None, moment: Moment) -> tuple[Tensor, Prediction]:
-        """Return the log-weights and the components of the state at `moment`, before its data."""
-        if belief is None:
-            initial = branches(self.model.initial_law(moment, (len(moment.dt), 1)))
-            log_weights, mean, cov = (x[:, 0] for x in initial)
-            return log_weights, Prediction(mean, cov, torch.zeros_like(cov), cov)
-        law = partial(self.model.dynamics_law, moment=moment)
-        log_weights, around = _branch(belief, law)
-        dynamics = branching(law, log_weights.shape[1], around.mean.shape[2], self.state_angles)
-        line = self._rule.linearize(dynamics, around)
-        return log_weights, propagate(around, line, self.state_angles)
-
-    def _observe(
-        self, predicted: Prediction, prior: Components, y: Tensor, moment: Moment
-    ) -> Stage:
-        """Update every branch, and merge them."""
-        log_weights, around = _branch(prior, partial(self.model.emission_law, moment=moment))
-        updated, fits = self._update(around, y, moment)
+    def step_belief(self, model: Laws, belief: Any, frame: Frame, noise: Noise) -> tuple[Any, Any]:
+        log_weights, predicted = self._branch_ahead(model, belief, frame.moment)
+        prior = Components(log_weights, *predicted.gaussian)
+        if self.split != 1 and (belief is None or self.resplit):
+            prior = split(prior, self._pieces(prior.mean.shape[2]))
+        log_weights, around = _branch(prior, partial(model.emission_law, moment=frame.moment))
+        updated, fits = self.update_belief(model, around, frame)
         log_weights, log_evidence = log_normalize(log_weights + fits)
         grown = aligned(Components(log_weights, *updated), self.state_angles)
         filtered, groups = reduce(grown, self.num_components)
         totals = filtered.log_weights.gather(1, groups)
         log_shares = log_weights - totals.masked_fill(totals.isneginf(), 0.0)
-        return Stage(predicted, groups, log_shares, filtered, log_evidence)
+        stage = Stage(predicted, groups, log_shares, filtered, log_evidence)
+        return MixtureBelief(*filtered), stage
 
-    def _splitter(self, batch: Batch) -> Splitter | None:
-        if self.split == 1:
-            return None
-        size = self._trial(batch)[0].size
-        counts = (self.split,) * size if isinstance(self.split, int) else self.split
+    def _linearize_emission(
+        self, model: Laws, around: Gaussian, size: int, moment: Moment
+    ) -> Linearization:
+        law = partial(model.emission_law, moment=moment)
+        emission = branching(law, around.mean.shape[1], size, self.obs_angles)
+        return self._rule.linearize(emission, around)
+
+    def _stages(self, batch: Batch) -> tuple[list[Stage], Tensor]:
+        """Run the filter, and return its steps and the log-likelihood."""
+        stages = self._sweep(batch, self.step_belief, hold=_hold, summarize=_as_held)[1]
+        evidence = keep(batch.valid, torch.stack([stage.log_likelihood for stage in stages], 1))
+        receipt = check_faults(_faults(stages, batch.valid), steps_before(batch), self.update_fault)
+        return stages, total_evidence(after(receipt, evidence))
+
+    def _branch_ahead(
+        self, model: Laws, belief: MixtureBelief | None, moment: Moment
+    ) -> tuple[Tensor, Prediction]:
+        """Return the log-weights and the components of the state at `moment`, before its data."""
+        if belief is None:
+            initial = branches(model.initial_law(moment, (len(moment.dt), 1)))
+            log_weights, mean, cov = (x[:, 0] for x in initial)
+            return log_weights, Prediction.first(mean, cov)
+        law = partial(model.dynamics_law, moment=moment)
+        log_weights, around = _branch(belief.components, law)
+        dynamics = branching(law, log_weights.shape[1], around.mean.shape[2], self.state_angles)
+        line = self._rule.linearize(dynamics, around)
+        return log_weights, Prediction.after(around, line, self.state_angles)
+
+    def _pieces(self, size: int) -> tuple[int, ...]:
+        """Return the number of pieces along each coordinate of the state."""
+        counts = (self.split,) * size if isinstance(self.split, int) else tuple(self.split)
         if len(counts) != size or math.prod(counts) > _MOST_PIECES:
             raise ValueError(
                 f"split must give a count for each of the state's {size} coordinates, and make at "
                 f"most {_MOST_PIECES} pieces in all; got {list(counts)}. Give 1 to those that "
                 "need no splitting."
             )
-        return Splitter(counts, batch.y)
+        return counts
 
     def _guess(self, parts: Components, y: Tensor, moment: Moment) -> Tensor:
         """Return the mean (B, D) of an observation, given its step's branches and what was seen."""
         angles = self.obs_angles
-        expected, _, noise = self._linearize_emission(Gaussian(*parts[1:]), y.shape[2], moment)
+        around = Gaussian(parts.mean, parts.cov)
+        expected, _, noise = self._linearize_emission(self.model, around, y.shape[2], moment)
         expected = complete(expected, noise, y, angles)
         guesses = aligned(Components(parts.log_weights, expected, noise), angles)
         return wrap(merge(*guesses).mean, angles)
@@ -217,7 +220,7 @@ class GaussianSumFilter(LinearizedFilter):
         overall = merge(*aligned(parts, self.state_angles))
         used = batch.valid[..., None] & ~parts.log_weights.isneginf()
         return MixtureEstimate(
-            *self._report(Gaussian(*overall[1:]), batch),
+            *self._report(Gaussian(overall.mean, overall.cov), batch),
             total,
             keep(batch.valid, parts.log_weights.exp()),
             keep(used, wrap(parts.mean, self.state_angles)),
@@ -225,16 +228,25 @@ class GaussianSumFilter(LinearizedFilter):
         )
 
 
+def _hold(active: Tensor, new: MixtureBelief, old: MixtureBelief) -> MixtureBelief:
+    """A mixture grows until its branches fill the room."""
+    return either(active, new, MixtureBelief(*steps.pad(old.components, new.mean.shape[1])))
+
+
+def _as_held(belief: MixtureBelief, stage: Stage) -> Stage:
+    return stage._replace(filtered=belief.components)
+
+
 def _branch(parts: Components, law: Callable[[Tensor], Law]) -> tuple[Tensor, Gaussian]:
     """Copy each component for each of the law's, whose weights are read at its mean."""
     log_weights = (parts.log_weights[..., None] + branches(law(parts.mean)).log_weights).flatten(1)
-    return log_weights, steps.repeat(Gaussian(*parts[1:]), log_weights.shape[1])
+    return log_weights, steps.repeat(Gaussian(parts.mean, parts.cov), log_weights.shape[1])
 
 
 @torch.no_grad()
 def _faults(stages: list[Stage], valid: Tensor) -> Tensor:
     """Return (B, T, 2): where the prediction, and where the update, is not finite."""
     predicted = [s.predicted.mean.sum((1, 2)) + s.predicted.cov.sum((1, 2, 3)) for s in stages]
-    updated = [s.log_evidence + s.filtered.cov.sum((1, 2, 3)) for s in stages]
+    updated = [s.log_likelihood + s.filtered.cov.sum((1, 2, 3)) for s in stages]
     sums = torch.stack([torch.stack(predicted, 1), torch.stack(updated, 1)], 2)
     return ~sums.isfinite() & valid[..., None]

@@ -6,10 +6,11 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchssm._core import apply, keep, psd_cholesky, psd_solve, push, symmetrize
+from torchssm._core import apply, eliminate, keep, psd_cholesky, symmetrize
 from torchssm.filters._engine.angles import Angles, wrap
-from torchssm.filters._gaussian.steps import Prediction, remaining_cov
-from torchssm.functional.internal import Components, either, merge
+from torchssm.filters._gaussian.trace import Prediction
+from torchssm.functional.internal import Backward, Components, look_back, merge, step_back
+from torchssm.models.internal import either
 
 Record = TypeVar("Record", bound=tuple)
 
@@ -21,7 +22,7 @@ class Stage(NamedTuple):
     groups: Tensor  # (B, M): the filtered component that each branch was merged into
     log_shares: Tensor  # (B, M): its share of that component
     filtered: Components  # past a length, the last belief holds
-    log_evidence: Tensor  # (B,)
+    log_likelihood: Tensor  # (B,)
 
 
 class _Kernels(NamedTuple):
@@ -63,8 +64,9 @@ def smooth(stages: list[Stage], valid: Tensor, angles: Angles) -> list[Component
     smoothed = [stages[-1].filtered]
     for goes_on, filtered, following, kernels in _backwards(stages, valid):
         log_weights, mean, cov = by_branch(following, smoothed[-1])
-        mean = kernels.start + apply(kernels.gain, wrap(mean - kernels.predicted, angles))
-        cov = symmetrize(kernels.spread + push(kernels.gain, cov))
+        shift, backward = wrap(mean - kernels.predicted, angles), Backward(*kernels[2:])
+        mean, cov = step_back(kernels.start, backward, shift, cov)
+        cov = symmetrize(cov)
         by_parent = (x.unflatten(1, (filtered.mean.shape[1], -1)) for x in (log_weights, mean, cov))
         smoothed.append(either(goes_on, merge(*by_parent), filtered))
     return smoothed[::-1]
@@ -114,6 +116,5 @@ def _backwards(
         filtered, following = stages[t].filtered, stages[t + 1]
         predicted, predicted_cov, slope, noise = following.predicted
         _, mean, cov = repeat(filtered, predicted.shape[1])
-        gain = psd_solve(predicted_cov, slope @ cov).mT
-        kernels = _Kernels(mean, predicted, gain, remaining_cov(cov, gain, slope, noise))
+        kernels = _Kernels(mean, predicted, *look_back(cov, slope, noise, eliminate(predicted_cov)))
         yield valid[:, t + 1], filtered, following, repeat(kernels, following.groups.shape[1])

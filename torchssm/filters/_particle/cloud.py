@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._core import refuse, under_transform
+from torchssm._core import may_peek, refuse, under_transform
 from torchssm.filters._particle.resampling import effective_sample_size, is_compiled
 
 
@@ -18,42 +18,16 @@ class Cloud(NamedTuple):
     particles: Tensor  # (B, N, n)
     log_weights: Tensor  # (B, N), normalised
     ess: Tensor  # (B,), without gradient
-    least_ess: float  # NaN on an accelerator, from which a step reads nothing back
+    least_ess: float  # lets a step skip work; NaN where it may not read values
 
     @classmethod
     def of(cls, particles: Tensor, log_weights: Tensor) -> "Cloud":
         ess = effective_sample_size(log_weights.detach().exp())
-        return cls(particles, log_weights, ess, ess.min().item() if ess.is_cpu else math.nan)
+        return cls(particles, log_weights, ess, ess.min().item() if may_peek(ess) else math.nan)
 
     @property
     def weights(self) -> Tensor:
         return self.log_weights.exp()
-
-    def detach(self) -> "Cloud":
-        return Cloud(self.particles.detach(), self.log_weights.detach(), *self[2:])
-
-
-class Collapse:
-    """Follows where in a pass the effective sample size is least."""
-
-    def __init__(self, batch_size: int, like: Tensor) -> None:
-        self._worst = (math.inf, 0, 0)
-        self._least = like.new_full((batch_size,), torch.inf)  # An accelerator keeps its own tally.
-        self._steps = torch.zeros_like(self._least, dtype=torch.int64)
-
-    def note(self, cloud: Cloud, t: int) -> None:
-        if not cloud.ess.is_cpu:
-            self._steps = self._steps.masked_fill(cloud.ess < self._least, t)
-            self._least = self._least.minimum(cloud.ess)
-        elif cloud.least_ess < self._worst[0]:
-            self._worst = (cloud.least_ess, int(cloud.ess.argmin()), t)
-
-    def worst(self) -> tuple[float, int, int]:
-        """Return the least sample size, its sequence and its step."""
-        if self._least.is_cpu:
-            return self._worst
-        least, sequence = self._least.min(0)
-        return float(least), int(sequence), int(self._steps[sequence])
 
 
 def reweight(particles: Tensor, log_weights: Tensor, gains: Tensor, t: int) -> tuple[Cloud, Tensor]:
@@ -62,7 +36,7 @@ def reweight(particles: Tensor, log_weights: Tensor, gains: Tensor, t: int) -> t
     A sequence whose weights are all 0 gets -inf and a sample size of 0, and goes on with equal
     weights, so that it cannot spoil the others or their gradients.
     """
-    if not log_weights.is_cpu:
+    if not may_peek(log_weights):
         return _normalize_guarded(particles, log_weights + gains, t)
     needs_graph = log_weights.requires_grad or gains.requires_grad or under_transform()
     if needs_graph or not is_compiled(log_weights):
@@ -77,19 +51,22 @@ def reweight(particles: Tensor, log_weights: Tensor, gains: Tensor, t: int) -> t
     return cloud._replace(least_ess=0.0), log_sum
 
 
-def refuse_nan(is_wrong: Tensor, t: int, what: str) -> None:
-    problem = (
+def refuse_nan(particles: Tensor, t: int) -> Tensor:
+    return refuse(particles, particles.isnan(), _not_finite("A state", t))
+
+
+def _not_finite(what: str, t: int) -> str:
+    return (
         f"{what} is not a finite number in sequence {{sequence}} by step {t}. Check that the "
         "model and the proposal give their distributions valid parameters, such as scales "
         "above 0, and that the dynamics do not overflow."
     )
-    refuse(is_wrong, is_wrong, problem)
 
 
 def _normalize_guarded(particles: Tensor, joint: Tensor, t: int) -> tuple[Cloud, Tensor]:
     """Normalise weights that may be all 0, or NaN. The result is safe to resample from."""
     peak = joint.detach().amax(1)
-    refuse_nan(~(peak < torch.inf), t, "A particle's weight")
+    peak = refuse(peak, ~(peak < torch.inf), _not_finite("A particle's weight", t))
     is_lost = ~peak.isfinite()
     cloud, log_sum = _normalize(particles, joint.masked_fill(is_lost[:, None], 0.0))
     cloud = cloud._replace(ess=cloud.ess.masked_fill(is_lost, 0.0))

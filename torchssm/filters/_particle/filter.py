@@ -1,41 +1,67 @@
 """The particle filter and its verbs."""
 
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint as checkpointed
 
-from torchssm._core import Batch, check_above, check_choice, check_count, deferring, widen
-from torchssm.filters._engine.base import (
-    StateSpaceEngine,
-    as_states,
-    average_emission,
-    check_carried,
+from torchssm._core import (
+    Batch,
+    Noise,
+    check_above,
+    check_choice,
+    check_count,
+    deferring,
+    keep,
+    tree_map,
+    widen,
 )
-from torchssm.filters._engine.timeline import Timeline
+from torchssm.filters._engine.base import StateSpaceEngine
+from torchssm.filters._engine.laws import as_states, average_emission, check_carried
+from torchssm.filters._engine.timeline import Frame, Timeline
 from torchssm.filters._engine.warnings import CollapseWarning
 from torchssm.filters._particle import records
-from torchssm.filters._particle.cloud import Cloud
+from torchssm.filters._particle.cloud import Cloud, refuse_nan
 from torchssm.filters._particle.decoding import best_path
 from torchssm.filters._particle.gradient import gradient_only
 from torchssm.filters._particle.proposal import Proposal
-from torchssm.filters._particle.resampling import RESAMPLERS, multinomial
+from torchssm.filters._particle.resampling import (
+    Resampler,
+    as_resampler,
+    check_resampler,
+    everyone,
+    multinomial,
+)
 from torchssm.filters._particle.smoothing import SMOOTHERS, History, sample_paths, smooth_particles
-from torchssm.filters._particle.step import Step, Sweep
+from torchssm.filters._particle.step import Outcome, ParticleStep
 from torchssm.functional import HMMPath
 from torchssm.models import StateSpaceModel
-from torchssm.models.internal import Belief, stepping
+from torchssm.models.internal import Belief, Laws, stacked, stepping, sweep
 
 _GRADIENTS = ("stop", "drop", "soft", "transport")
 _COLLAPSED_ESS = 1.5
 _FEW_PARTICLES = 50  # Fewer than this make a variational bound, in which collapse is routine.
 
-Keep = Callable[[Step], tuple[Tensor, ...]]
+Keep = Callable[[Cloud, Outcome], tuple[Tensor, ...]]
+
+
+class ParticleBelief(NamedTuple):
+    particles: Tensor  # (B, N, n)
+    log_weights: Tensor  # (B, N), normalised
+    steps: Tensor | None = None
+
+
+class _Pass(NamedTuple):
+    log_likelihood: Tensor  # (B,)
+    last: Cloud
+    ess: Tensor  # (B, T)
+    kept: tuple[Tensor, ...]  # each (B, T, ...)
 
 
 class ParticleFilter(StateSpaceEngine):
@@ -47,7 +73,8 @@ class ParticleFilter(StateSpaceEngine):
     Args:
         proposal: where particles are drawn from; by default the model's own transition.
         auxiliary: resample with a look at the next observation.
-        resampler: "systematic", "stratified", "residual" or "multinomial".
+        resampler: "systematic", "stratified", "residual" or "multinomial"; or a function of weights
+            (B, N) and a `Noise` that returns the indices (B, N) of the ancestors.
         ess_threshold: a sequence resamples when its effective sample size is below this share of
             the particles. 0 is sequential importance sampling, and 1 resamples at every step.
         gradient: how gradients pass resampling. "stop" is consistent; "drop", "soft" and
@@ -61,6 +88,7 @@ class ParticleFilter(StateSpaceEngine):
     """
 
     is_stochastic = is_unbiased = True
+    belief_type = ParticleBelief
 
     def __init__(
         self,
@@ -69,7 +97,7 @@ class ParticleFilter(StateSpaceEngine):
         *,
         proposal: Proposal | None = None,
         auxiliary: bool = False,
-        resampler: str = "systematic",
+        resampler: str | Resampler = "systematic",
         ess_threshold: float = 0.5,
         gradient: str = "stop",
         softness: float = 0.3,
@@ -90,7 +118,7 @@ class ParticleFilter(StateSpaceEngine):
         self.proposal = Proposal() if proposal is None else proposal
         self.num_particles = check_count("num_particles", num_particles)
         self.auxiliary = auxiliary
-        self.resampler = check_choice("resampler", resampler, RESAMPLERS)
+        self.resampler = check_resampler(resampler)
         self.ess_threshold = _check_share("ess_threshold", ess_threshold)
         self.gradient = check_choice("gradient", gradient, _GRADIENTS)
         self.softness = _check_share("softness", softness)
@@ -108,22 +136,25 @@ class ParticleFilter(StateSpaceEngine):
         super().initialize_batch(batch, attempt)
         self.proposal.initialize_batch(self.model, batch)
 
+    def step_belief(self, model: Laws, belief: Any, frame: Frame, noise: Noise) -> tuple[Any, Any]:
+        return self._step(self.gradient)(model, belief, frame, noise)
+
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._run(batch, self.gradient, None)[0]
+        return self._run(batch, self.step_belief, lambda *_: ()).log_likelihood
 
     def filter_batch(self, batch: Batch) -> tuple[Any, Belief]:
-        count = self._trial(batch)[0]._num_categories
+        count = self._trial(batch)[0].num_categories
 
-        def keep(step: Step) -> tuple[Tensor, ...]:
-            cloud = step.cloud
-            return cloud.ess, *records.summarize(cloud.particles, cloud.weights, count)
+        def moments(cloud: Cloud, _: Outcome) -> tuple[Tensor, ...]:
+            return records.summarize(cloud.particles, cloud.weights, count)
 
-        log_likelihood, belief, (ess, *summary) = self._run(batch, self.gradient, keep)
-        return records.estimate(tuple(summary), log_likelihood, ess, batch.valid), belief
+        log_likelihood, last, ess, summary = self._run(batch, self.step_belief, moments)
+        belief = self._counted(ParticleBelief(last.particles, last.log_weights), batch)
+        return records.estimate(summary, log_likelihood, ess, batch.valid), belief
 
     def smooth_batch(self, batch: Batch) -> Any:
         history, log_likelihood, ess = self._history(batch)
-        count = self._trial(batch)[0]._num_categories
+        count = self._trial(batch)[0].num_categories
         summary = records.summarize(*self._smoothed(batch, history), count)
         return records.estimate(summary, log_likelihood, ess, batch.valid)
 
@@ -161,57 +192,81 @@ class ParticleFilter(StateSpaceEngine):
                 guesses[:, t] = average_emission(law, batch.y[:, t, None], weights[:, t])
         return guesses
 
-    def _check_belief(self, belief: Belief, state_dim: int) -> None:
-        check_carried("num_particles", belief[0].shape[1], self.num_particles)
-        check_carried("state_dim", belief[0].shape[2], state_dim)
+    def check_belief(self, belief: Any, state_dim: int) -> None:
+        check_carried("num_particles", belief.particles.shape[1], self.num_particles)
+        check_carried("state_dim", belief.particles.shape[2], state_dim)
 
-    def _draw_states(self, belief: Belief, count: int) -> Tensor:
-        particles, log_weights, _ = belief
-        return particles.take_along_dim(multinomial(log_weights.exp(), count)[..., None], dim=1)
+    def draw_states(self, belief: Any, count: int) -> Tensor:
+        picks = multinomial(belief.log_weights.exp(), num_draws=count)
+        return belief.particles.take_along_dim(picks[..., None], dim=1)
 
-    def _run(
-        self, batch: Batch, gradient: str, keep: Keep | None
-    ) -> tuple[Tensor, Belief, list[Tensor]]:
-        """Return the log-likelihood, the last belief, and (B, T, ...) for each tensor kept."""
-        sweep, num_steps = Sweep(self, batch, gradient), batch.y.shape[1]
-        cloud, total, kept = sweep.start(), widen(batch.y.new_zeros(len(batch.y))), []
-        size, run = num_steps, self._run_window
+    def _resumed(self, belief: Any) -> Cloud:
+        return Cloud.of(belief.particles, belief.log_weights.contiguous())
+
+    def _step(self, gradient: str) -> ParticleStep:
+        # Equal weights must trigger a threshold of 1, however their sum is rounded.
+        share = math.inf if self.ess_threshold == 1 else self.ess_threshold
+        return ParticleStep(
+            self.proposal,
+            self.num_particles,
+            as_resampler(self.resampler),
+            share * self.num_particles,
+            self.auxiliary,
+            gradient,
+            self.softness,
+            self.epsilon,
+            bool(self._learners()),
+        )
+
+    def _learners(self) -> list[Tensor]:
+        """Return the trainable parameters that belong to the proposal alone."""
+        if not torch.is_grad_enabled() or type(self.proposal) is Proposal:
+            return []
+        shared = {id(parameter) for parameter in self.model.parameters()}
+        return [p for p in self.proposal.parameters() if p.requires_grad and id(p) not in shared]
+
+    def _run(self, batch: Batch, step: Callable[..., Any], kept: Keep) -> _Pass:
+        timeline, num_steps = Timeline(batch), batch.y.shape[1]
+
+        def summarize(cloud: Cloud, outcome: Outcome) -> tuple[Any, ...]:
+            return outcome.log_likelihood, outcome.proposal_fit, cloud.ess, kept(cloud, outcome)
+
+        def window(cloud: Cloud | None, start: int, stop: int) -> tuple[Cloud, Any]:
+            frames = timeline.frames(start, stop, wait=True)
+            options: Any = {"summarize": summarize, "hold": None, "truncate": self.truncate}
+            with stepping(self):
+                cloud, rows = sweep(partial(step, self.model), cloud, frames, **options)
+            refuse_nan(cloud.particles, stop - 1)
+            fit = sum(widen(row[1]) for row in rows if row[1] is not None)
+            return cloud, (fit, stacked([(row[0], *row[2:]) for row in rows]))
+
+        size, run = num_steps, window
         if self.checkpoint and torch.is_grad_enabled():
-            size, run = self.checkpoint, partial(checkpointed, run, use_reentrant=False)
+            size, run = self.checkpoint, partial(checkpointed, window, use_reentrant=False)
+        cloud: Any = None if batch.state is None else self._resumed(batch.state.belief)
+        learners, total, parts = self._learners(), widen(batch.y.new_zeros(len(batch.y))), []
         with deferring():
             for start in range(0, num_steps, size):
-                stop = min(start + size, num_steps)
-                cloud, evidence, fit, rows = run(sweep, cloud, start, stop, keep)
-                total = total + evidence + gradient_only(fit, sweep.learners)
-                kept += rows
-        self._warn(*sweep.collapse.worst())
-        belief = cloud.particles, cloud.log_weights, sweep.timeline.steps_taken  # type: ignore[union-attr]
+                cloud, (fit, rows) = run(cloud, start, min(start + size, num_steps))
+                total = total + gradient_only(fit, learners) if torch.is_tensor(fit) else total
+                parts.append(rows)
+        evidence, ess, fields = tree_map(lambda *x: torch.cat(x, 1) if x[1:] else x[0], *parts)
+        self._warn(ess)
+        total = total + widen(keep(batch.valid, evidence)).sum(1)
         total = total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
-        return total.to(batch.y.dtype), belief, [torch.stack(x, 1) for x in zip(*kept, strict=True)]
-
-    def _run_window(
-        self, sweep: Sweep, cloud: Cloud | None, start: int, stop: int, keep: Keep | None
-    ) -> tuple[Cloud, Tensor, Tensor, list[tuple[Tensor, ...]]]:
-        evidence = fit = widen(sweep.batch.y.new_zeros(sweep.shape[0]))
-        kept = []
-        with stepping(self):
-            for step in sweep.steps(cloud, start, stop):
-                evidence = evidence + step.log_evidence
-                if step.proposal_fit is not None:
-                    fit = fit + step.proposal_fit
-                if keep is not None:
-                    kept.append(keep(step))
-        return step.cloud, evidence, fit, kept
+        return _Pass(total.to(batch.y.dtype), cloud, ess, fields)
 
     def _history(self, batch: Batch) -> tuple[History, Tensor, Tensor]:
         """Return every step's particles, the log-likelihood and the effective sample sizes."""
 
-        def keep(step: Step) -> tuple[Tensor, ...]:
-            return step.cloud.particles, step.cloud.log_weights, step.ancestors(), step.cloud.ess
+        def lineage(cloud: Cloud, outcome: Outcome) -> tuple[Tensor, ...]:
+            source = outcome.source
+            ancestors = everyone(cloud.log_weights) if source is None else source.ancestors()
+            return cloud.particles, cloud.log_weights, ancestors
 
         # Smoothers follow ancestors, and transport has none.
-        gradient = "stop" if self.gradient == "transport" else self.gradient
-        log_likelihood, _, (particles, log_weights, picks, ess) = self._run(batch, gradient, keep)
+        step = self._step("stop") if self.gradient == "transport" else self.step_belief
+        log_likelihood, _, ess, (particles, log_weights, picks) = self._run(batch, step, lineage)
         return History(particles, log_weights, picks, batch.lengths), log_likelihood, ess
 
     def _smoothed(self, batch: Batch, history: History) -> tuple[Tensor, Tensor]:
@@ -228,7 +283,7 @@ class ParticleFilter(StateSpaceEngine):
     def _log_transition(
         self, timeline: Timeline, t: int, previous: Tensor, following: Tensor
     ) -> Tensor:
-        return self.model.dynamics_law(previous, timeline[t])._log_prob_inside(following)
+        return self.model.dynamics_law(previous, timeline[t]).log_prob_anywhere(following)
 
     def _log_emission(self, batch: Batch, timeline: Timeline, t: int, x: Tensor) -> Tensor:
         return self.model.emission_law(x, timeline[t]).log_prob_observed(batch.y[:, t, None])
@@ -240,11 +295,13 @@ class ParticleFilter(StateSpaceEngine):
         law, active = self.model.dynamics_law(previous, timeline[t]), t < batch.lengths[:, None]
         if t >= shortest:  # Staying put may have no density, and masking that gives NaN gradients.
             x = x.where(active[..., None], law.draw().detach())
-        gain = law._log_prob_inside(x) + self._log_emission(batch, timeline, t, x)
+        gain = law.log_prob_anywhere(x) + self._log_emission(batch, timeline, t, x)
         return gain.where(active, 0.0)
 
-    def _warn(self, ess: float, sequence: int, step: int) -> None:
-        """Report every impossible observation, but only a filter's first collapse."""
+    def _warn(self, sizes: Tensor) -> None:
+        """Report every impossible observation in (B, T), but only a filter's first collapse."""
+        least, place = sizes.T.flatten().min(0)
+        ess, (step, sequence) = float(least), divmod(int(place), len(sizes))
         if ess == 0:
             problem = "Every particle has weight 0, so the log-likelihood is -inf,"
         elif ess < _COLLAPSED_ESS and self.num_particles >= _FEW_PARTICLES and not self._has_warned:

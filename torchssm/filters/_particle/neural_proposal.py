@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.distributions import LowRankMultivariateNormal, MultivariateNormal, Normal, constraints
 
 from torchssm._core import MLP, Batch, Standardize, check_count, may_restart, refuse
-from torchssm.filters._particle.filter import ParticleFilter
-from torchssm.filters._particle.proposal import Proposal, spread_of
+from torchssm.filters._engine.base import StateSpaceEngine, trial_laws
+from torchssm.filters._particle.proposal import Proposal
 from torchssm.models import Law, Moment, StateSpaceModel
 from torchssm.parameters import Real
 
@@ -52,7 +52,7 @@ class NeuralProposal(Proposal):
         self, model: StateSpaceModel, prior: Law, previous: Tensor | None, y: Tensor, moment: Moment
     ) -> Law:
         self._check_prior(prior)
-        mean, spread, base = prior.mean.to(y), spread_of(prior).to(y), prior._base
+        mean, spread, base = prior.mean.to(y), prior.stddev.to(y), prior.base
         inputs = None if moment.inputs is None else moment.inputs[:, None]
         features = self._features(mean, spread, previous, self._known(y, inputs))
         # Squashed features keep a stray particle from being thrown further out at every step.
@@ -90,7 +90,7 @@ class NeuralProposal(Proposal):
         return torch.cat([y, inputs], -1) if self.input_dim and inputs is not None else y
 
     def _check_prior(self, prior: Law) -> None:
-        base, kind = prior._base, type(prior._base).__name__
+        base, kind = prior.base, type(prior.base).__name__
         if prior.support not in (constraints.real, constraints.real_vector):
             raise ValueError(
                 f"NeuralProposal needs unconstrained real states, but {prior.name} returns a "
@@ -98,7 +98,7 @@ class NeuralProposal(Proposal):
                 "discrete one."
             )
         if not isinstance(base, Normal | MultivariateNormal):
-            spread = spread_of(prior)
+            spread = prior.stddev
             refuse(
                 spread,
                 ~spread.isfinite(),
@@ -109,12 +109,14 @@ class NeuralProposal(Proposal):
 
     def initialize_batch(self, model: StateSpaceModel, batch: Batch) -> None:
         if may_restart(self.network, self.state_units, keep=self._bias.fixed):
-            engine = ParticleFilter(model)
-            self._check_prior(engine._trial(batch)[0])
+            self._check_prior(trial_laws(model, batch)[0])
             self.known_units.initialize(self._known(batch.y, batch.inputs)[batch.valid])
             start = batch.window(0, _UNIT_STEPS, None)
-            states = engine._simulate_many(start, math.ceil(_UNIT_PATHS / len(batch.y))).states
-            self.state_units.initialize(states[:, start.valid])
+            count = math.ceil(_UNIT_PATHS / len(batch.y))
+            paths = StateSpaceEngine(model).sample_batch(
+                start.replace(shape=(len(start.y),)), count
+            )
+            self.state_units.initialize(paths.states[:, start.valid])
             self.network.restart()
         self._bias.update(torch.zeros_like(self.bias))
 

@@ -14,8 +14,8 @@ from torch.distributions import (
 from torch.linalg import solve_triangular
 
 from torchssm._core import LOG_ROOT_TWO_PI, apply, cholesky, identity_like, log_determinant, refuse
-from torchssm.filters._gaussian.steps import observed_block
-from torchssm.filters._particle.proposal import Proposal, spread_of
+from torchssm.filters._particle.proposal import Proposal
+from torchssm.functional.internal import observed_block
 from torchssm.models import Law, Moment, StateSpaceModel
 
 _MOST_STATES = 4096
@@ -53,10 +53,10 @@ def _condition(
     model: StateSpaceModel, prior: Law, y: Tensor, moment: Moment
 ) -> tuple[Distribution, Tensor]:
     """Return the state's distribution given y, and the log-density (B, N) of y."""
-    if prior._base.has_enumerate_support:
+    if prior.base.has_enumerate_support:
         return _enumerate(model, prior, y, moment)
     mean, factor = prior.mean, _gaussian_factor(prior)
-    predicted, slopes, noise = _affine_emission(model, mean, spread_of(prior), moment)
+    predicted, slopes, noise = _affine_emission(model, mean, prior.stddev, moment)
     return _kalman_update(mean, factor, y - predicted, slopes, noise, ~y.isnan())
 
 
@@ -115,9 +115,9 @@ def _affine_emission(
 
 def _gaussian_factor(law: Law) -> Tensor:
     """Return a Cholesky factor (B, N, size, size), with N = 1 if the particles share it."""
-    base = law._base
+    base = law.base
     if isinstance(base, Normal):
-        return _per_particle(spread_of(law)).diag_embed()
+        return _per_particle(law.stddev).diag_embed()
     if not isinstance(base, MultivariateNormal | LowRankMultivariateNormal):
         _refuse(f"{law.name} returns a {type(base).__name__}")
     return _per_particle(base.scale_tril.expand(*law.shape, -1, -1)).to(law.dtype)
@@ -149,7 +149,7 @@ def _enumerate(
     model: StateSpaceModel, prior: Law, y: Tensor, moment: Moment
 ) -> tuple[Distribution, Tensor]:
     states = _all_states(prior).to(y.device)
-    moves = prior._terms(states[:, None, None]).sum(-1).movedim(0, -1).to(y)
+    moves = prior.log_prob(states[:, None, None]).movedim(0, -1).to(y)
     fits = model.emission_law(states.expand(len(y), -1, -1), moment).log_prob_observed(y)
     joint = (moves + fits[:, None]).expand(*prior.shape, -1)
     is_lost = joint.isneginf().all(-1, keepdim=True)  # Such a particle gets weight 0 anywhere.
@@ -160,8 +160,9 @@ def _enumerate(
 
 def _all_states(law: Law) -> Tensor:
     """Return every value (K, size) that a law can take."""
-    base = law._base
-    values = law._cast(base.enumerate_support(expand=False))
+    base = law.base
+    values = base.enumerate_support(expand=False)
+    values = values.to(law.dtype) if values.is_floating_point() else values
     if base.event_shape:
         return values.reshape(len(values), law.size)
     if len(values) ** law.size > _MOST_STATES:

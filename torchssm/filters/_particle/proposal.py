@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch
+from torchssm._core import Batch, may_peek
 from torchssm.models import Law, Moment, StateSpaceModel
 from torchssm.parameters import Part
 
@@ -47,15 +47,10 @@ class Proposal(Part):
         """Take units from the data, after the model has."""
 
 
-def spread_of(law: Law) -> Tensor:
-    """Return standard deviations (B, N, size)."""
-    return law._as_values(law._base.stddev).expand(*law.shape, law.size)
-
-
 def _typical(law: Law) -> Tensor:
     with suppress(NotImplementedError):
         if not law.is_discrete:
             mean = law.mean
             exists = mean.isfinite().all()
-            return mean if mean.is_cpu and exists else mean.where(exists, law.draw())
+            return mean if may_peek(mean) and exists else mean.where(exists, law.draw())
     return law.draw()

@@ -1,37 +1,45 @@
 """Particles over the regimes of a switching linear model, each with its own Kalman filter."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, State, check_choice, check_count, log_normalize
-from torchssm.filters._engine.base import check_carried
+from torchssm._core import Batch, Noise, State, check_count, log_normalize
+from torchssm.filters._engine.laws import check_carried
 from torchssm.filters._mixture.steps import take
-from torchssm.filters._particle.resampling import RESAMPLERS, multinomial
-from torchssm.functional.internal import Components, either, merge
+from torchssm.filters._particle.resampling import (
+    Resampler,
+    as_resampler,
+    check_resampler,
+    multinomial,
+)
+from torchssm.functional.internal import Components, merge
 from torchssm.models import SequenceModel, SwitchingEstimate
 from torchssm.models.internal import (
     Belief,
     ByRegime,
     Data,
+    Reading,
     SwitchingLinearModel,
     SwitchingSystem,
-    check_steps,
+    observe,
     readings,
-    update,
+    sweep,
+    switching_system,
+    total_log_likelihood,
 )
 
 
-class _Step(NamedTuple):
+class _Outcome(NamedTuple):
     prior: Components  # (B, K, N): each particle under each regime, before the observation
-    belief: Components  # (B, K, N): the same after it; past a length, the last one again
     parents: Tensor | None  # (B, N): each particle's place among the K N of the belief before
-    log_evidence: Tensor  # (B,)
+    log_likelihood: Tensor  # (B,)
 
 
 class RaoBlackwellizedFilter(SequenceModel):
@@ -43,7 +51,8 @@ class RaoBlackwellizedFilter(SequenceModel):
     `filter` and `smooth` return a `SwitchingEstimate`, as the model's own do.
 
     Args:
-        resampler: "systematic", "stratified", "residual" or "multinomial".
+        resampler: "systematic", "stratified", "residual" or "multinomial"; or a function of weights
+            (B, N) and a `Noise` that returns the indices (B, N) of the ancestors.
     """
 
     is_stochastic = is_unbiased = True
@@ -53,7 +62,7 @@ class RaoBlackwellizedFilter(SequenceModel):
         model: SwitchingLinearModel,
         num_particles: int = 100,
         *,
-        resampler: str = "systematic",
+        resampler: str | Resampler = "systematic",
     ) -> None:
         super().__init__()
         if not isinstance(model, SwitchingLinearModel):
@@ -65,7 +74,7 @@ class RaoBlackwellizedFilter(SequenceModel):
         self.obs_dim, self.input_dim, self.order = model.obs_dim, model.input_dim, model.order
         self.num_states = model.num_states
         self.num_particles = check_count("num_particles", num_particles)
-        self.resampler = check_choice("resampler", resampler, RESAMPLERS)
+        self.resampler = check_resampler(resampler)
 
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}, resampler={self.resampler!r}"
@@ -78,7 +87,11 @@ class RaoBlackwellizedFilter(SequenceModel):
 
     def check_batch(self, batch: Batch) -> Batch:
         if batch.state is not None:
-            check_carried("num_particles", batch.state.belief[0].shape[-1], self.num_particles)
+            check_carried(
+                "num_particles",
+                Components(*batch.state.belief).log_weights.shape[-1],
+                self.num_particles,
+            )
         return self.model.check_batch(batch)
 
     def sample_batch(self, batch: Batch, num_samples: int | None) -> Any:
@@ -86,7 +99,7 @@ class RaoBlackwellizedFilter(SequenceModel):
         if batch.state is None or num_samples is None:
             return self.model.sample_batch(batch, num_samples)
         count, belief = check_count("num_samples", num_samples), Components(*batch.state.belief)
-        places = multinomial(_chances(belief).exp(), count)
+        places = multinomial(_chances(belief).exp(), num_draws=count)
         _, mean, cov = (x.transpose(0, 1).flatten(0, 1) for x in _pick(belief, places))
         regimes = places.T.flatten() // self.num_particles
         chosen = torch.nn.functional.one_hot(regimes, self.model.num_states).to(mean)[..., None]
@@ -100,37 +113,33 @@ class RaoBlackwellizedFilter(SequenceModel):
         return self.model.decode_batch(batch)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        steps = self._steps(self.model.build_system(batch), batch)
-        return _total([step.log_evidence for step in steps], batch)
+        return self._sweep(switching_system(self.model, batch), batch, lambda *_: None)[2]
 
     def filter_batch(self, batch: Batch) -> tuple[SwitchingEstimate, Belief]:
-        merged, evidence = [], []
-        for step in self._steps(self.model.build_system(batch), batch):
-            merged.append(merge(*step.belief))
-            evidence.append(step.log_evidence)
-        filtered = ByRegime.of(merged, _total(evidence, batch))
-        return filtered.overall(batch.valid), tuple(step.belief)
+        system = switching_system(self.model, batch)
+        last, merged, total = self._sweep(system, batch, lambda belief, _: merge(*belief))
+        return ByRegime.of(merged, total).overall(batch.valid), last
 
     def smooth_batch(self, batch: Batch) -> SwitchingEstimate:
-        return self._by_regime(self.model.build_system(batch), batch).overall(batch.valid)
+        return self._by_regime(switching_system(self.model, batch), batch).overall(batch.valid)
 
     def impute_batch(self, batch: Batch) -> Tensor:
-        system = self.model.build_system(batch)
-        return self.model._filled(system, batch, self._by_regime(system, batch))
+        system = switching_system(self.model, batch)
+        return self._by_regime(system, batch).filled(system, batch)
 
     @torch.no_grad()
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
-        steps = list(self._steps(self.model.build_system(batch), batch))
-        total = _total([step.log_evidence for step in steps], batch)
-        ends = multinomial(_chances(steps[-1].belief).exp(), num_samples)
+        last, steps, total = self._sweep(
+            switching_system(self.model, batch), batch, lambda _, outcome: outcome
+        )
+        ends = multinomial(_chances(last).exp(), num_draws=num_samples)
         paths = _trace(steps, ends, batch.valid) // self.num_particles
         return paths.transpose(0, 1).where(batch.valid & total.isfinite()[:, None], -1)
 
     def _by_regime(self, system: SwitchingSystem, batch: Batch) -> ByRegime:
         """Run the Kalman smoother along the regimes of each surviving line of ancestors."""
-        steps = list(self._steps(system, batch))
-        total = _total([step.log_evidence for step in steps], batch)
-        ends, survivors = self._resample(steps[-1].belief)
+        last, steps, total = self._sweep(system, batch, lambda _, outcome: outcome)
+        ends, survivors = self._resample(last, Noise())
         places = _trace(steps, ends, batch.valid)
         paths, start = places // self.num_particles, _pick(steps[0].prior, places[..., 0])
         along = _along(system, paths, start)
@@ -143,31 +152,45 @@ class RaoBlackwellizedFilter(SequenceModel):
         )
         return ByRegime(log_normalize(log_probs)[0].exp(), mean, cov, total)
 
-    def _steps(self, system: SwitchingSystem, batch: Batch) -> Iterator[_Step]:
-        belief = None if batch.state is None else Components(*batch.state.belief)
-        moves, offsets = system.log_moves.unbind(1), system.transition_offset.unbind(1)
-        steps = zip(readings(system, batch), moves, offsets, batch.valid.unbind(1), strict=True)
-        for reading, log_move, offset, valid in steps:
-            if belief is None:
-                parents, prior = None, _copies(system.first(None), self.num_particles)
-            else:
-                parents, (log_weights, mean, cov) = self._resample(belief)
-                onward = log_move.take_along_dim(parents[..., None] // self.num_particles, dim=1)
-                moved = system.moved(offset, mean[:, None], cov[:, None])
-                prior = Components(log_weights[:, None] + onward.mT, *moved)
-            updated = update(prior, reading)
-            log_weights, evidence = log_normalize(updated.log_weights.flatten(1))
-            updated = updated._replace(log_weights=log_weights.view_as(updated.log_weights))
-            belief = updated if belief is None else either(valid, updated, belief)
-            yield _Step(prior, belief, parents, evidence)
+    def _sweep(
+        self, system: SwitchingSystem, batch: Batch, kept: Callable[[Components, _Outcome], Any]
+    ) -> tuple[Components, list[Any], Tensor]:
+        """Return the last belief, what is `kept` of each step, and the log-likelihood."""
+        last, rows = sweep(
+            partial(self._step, system),
+            None if batch.state is None else Components(*batch.state.belief),
+            readings(system, batch),
+            summarize=lambda belief, outcome: (kept(belief, outcome), outcome.log_likelihood),
+        )
+        records, increments = zip(*rows, strict=True)
+        total = total_log_likelihood(increments, batch)
+        total = total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
+        return last, list(records), total
 
-    def _resample(self, belief: Components) -> tuple[Tensor, Components]:
+    def _step(
+        self, system: SwitchingSystem, belief: Components | None, reading: Reading, noise: Noise
+    ) -> tuple[Components, _Outcome]:
+        """The belief is (B, K, N): each particle under each regime."""
+        if belief is None:
+            parents, prior = None, _copies(system.first(None), self.num_particles)
+        else:
+            parents, (log_weights, mean, cov) = self._resample(belief, noise)
+            regimes = parents[..., None] // self.num_particles
+            onward = reading.log_move.take_along_dim(regimes, dim=1)
+            moved = system.moved(reading.offset, mean[:, None], cov[:, None])
+            prior = Components(log_weights[:, None] + onward.mT, *moved)
+        updated = observe(system, prior, reading)
+        log_weights, evidence = log_normalize(updated.log_weights.flatten(1))
+        updated = updated._replace(log_weights=log_weights.view_as(updated.log_weights))
+        return updated, _Outcome(prior, parents, evidence)
+
+    def _resample(self, belief: Components, noise: Noise) -> tuple[Tensor, Components]:
         """Draw N of the K N candidates. Return their places (B, N), and the particles."""
         log_chances, count = _chances(belief), belief.log_weights.shape[1]
         # Every K-th of K N draws, from a random first one: N w offspring on average, and as even
         # as N draws. Candidates lie regime by regime, so each regime gets close to its share.
-        draws = RESAMPLERS[self.resampler](log_chances.exp()).unflatten(1, (-1, count))
-        first = torch.randint(count, (len(draws), 1, 1), device=draws.device)
+        draws = as_resampler(self.resampler)(log_chances.exp(), noise).unflatten(1, (-1, count))
+        first = noise.integers(count, (len(draws), 1, 1), draws.device)
         places = draws.take_along_dim(first, dim=2)[..., 0]
         log_weights, mean, cov = _pick(belief, places)
         # Equal in value, but the gradient of the old weights passes on.
@@ -190,13 +213,7 @@ def _pick(candidates: Components, places: Tensor) -> Components:
     return take(Components(*(field.flatten(1, 2) for field in candidates)), places)
 
 
-def _total(evidence: list[Tensor], batch: Batch) -> Tensor:
-    terms = torch.stack(evidence, dim=1).where(batch.valid, 0.0)
-    total = check_steps(terms).sum(1)
-    return total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
-
-
-def _trace(steps: list[_Step], ends: Tensor, valid: Tensor) -> Tensor:
+def _trace(steps: list[_Outcome], ends: Tensor, valid: Tensor) -> Tensor:
     """Follow candidates (B, S) of each sequence's last step back, to their places (B, S, T)."""
     places = [ends]
     for step, moved in zip(steps[:0:-1], valid.flip(1).unbind(1), strict=False):

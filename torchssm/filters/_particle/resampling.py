@@ -11,25 +11,29 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from torchssm._core import in_functorch, widest_dtype
+from torchssm._core import Noise, check_choice, in_functorch, may_peek, refuse, widest_dtype
+
+Resampler = Callable[[Tensor, Noise], Tensor]
+
+_DEFAULT = Noise()
 
 
-def multinomial(weights: Tensor, num_draws: int | None = None) -> Tensor:
+def multinomial(weights: Tensor, noise: Noise = _DEFAULT, num_draws: int | None = None) -> Tensor:
     """Draw independently: N times, or `num_draws` times for a result of shape (B, num_draws)."""
-    return _invert(weights, _uniform(weights, weights.shape[1] if num_draws is None else num_draws))
+    return _invert(weights, _uniform(weights, num_draws or weights.shape[1], noise))
 
 
-def stratified(weights: Tensor) -> Tensor:
+def stratified(weights: Tensor, noise: Noise = _DEFAULT) -> Tensor:
     """Draw once from each of N equal strata of the cumulative weight."""
-    return _invert_strata(weights, _uniform(weights, weights.shape[1]))
+    return _invert_strata(weights, _uniform(weights, weights.shape[1], noise))
 
 
-def systematic(weights: Tensor) -> Tensor:
+def systematic(weights: Tensor, noise: Noise = _DEFAULT) -> Tensor:
     """Draw at the same place in every stratum, so offspring number N w rounded up or down."""
-    return _invert_strata(weights, _uniform(weights, 1))
+    return _invert_strata(weights, _uniform(weights, 1, noise))
 
 
-def residual(weights: Tensor) -> Tensor:
+def residual(weights: Tensor, noise: Noise = _DEFAULT) -> Tensor:
     """Keep N w copies rounded down, and fill the other slots independently from what is left."""
     weights = weights.detach().to(widest_dtype(weights.device))
     expected = weights * weights.shape[1] / weights.sum(1, keepdim=True)
@@ -38,15 +42,39 @@ def residual(weights: Tensor) -> Tensor:
     slots = torch.arange(weights.shape[1], dtype=weights.dtype, device=weights.device)
     is_kept = slots < num_kept
     kept = _invert(copies, torch.where(is_kept, (slots + 0.5) / num_kept, 0))
-    return torch.where(is_kept, kept, multinomial((expected - copies).clamp(min=0)))
+    return torch.where(is_kept, kept, multinomial((expected - copies).clamp(min=0), noise))
 
 
-RESAMPLERS: dict[str, Callable[[Tensor], Tensor]] = {
+RESAMPLERS: dict[str, Resampler] = {
     "multinomial": multinomial,
     "stratified": stratified,
     "systematic": systematic,
     "residual": residual,
 }
+
+
+def check_resampler(resampler: str | Resampler) -> str | Resampler:
+    return resampler if callable(resampler) else check_choice("resampler", resampler, RESAMPLERS)
+
+
+def as_resampler(resampler: str | Resampler) -> Resampler:
+    """Look up a name, or make a user's function answer for what it returns."""
+    if not callable(resampler):
+        return RESAMPLERS[check_choice("resampler", resampler, RESAMPLERS)]
+
+    def checked(weights: Tensor, noise: Noise) -> Tensor:
+        picks, count = resampler(weights.detach(), noise), weights.shape[1]
+        if not torch.is_tensor(picks) or (picks.shape, picks.dtype) != (weights.shape, torch.int64):
+            got = f"{picks.dtype} {tuple(picks.shape)}" if torch.is_tensor(picks) else type(picks)
+            raise ValueError(
+                f"resampler must return int64 ancestors of shape {tuple(weights.shape)}, as the "
+                f"weights have; got {got}."
+            )
+        inside = picks.clamp(0, count - 1)
+        problem = f"resampler must return indices from 0 to {count - 1}, got {{value}}."
+        return refuse(inside, picks != inside, problem, picks)
+
+    return checked
 
 
 def everyone(like: Tensor) -> Tensor:
@@ -59,10 +87,8 @@ def effective_sample_size(weights: Tensor) -> Tensor:
     return torch.linalg.vecdot(weights, weights).reciprocal()
 
 
-def _uniform(weights: Tensor, count: int) -> Tensor:
-    return torch.rand(
-        weights.shape[0], count, dtype=widest_dtype(weights.device), device=weights.device
-    )
+def _uniform(weights: Tensor, count: int, noise: Noise) -> Tensor:
+    return noise.uniform((len(weights), count), widest_dtype(weights.device), weights.device)
 
 
 def _invert_strata(weights: Tensor, offsets: Tensor) -> Tensor:
@@ -92,12 +118,8 @@ def _search(weights: Tensor, points: Tensor) -> Tensor:
 
 def is_compiled(weights: Tensor) -> bool:
     """Whether the kernels can read this tensor's memory; traced tensors have none."""
-    return (
-        weights.is_cpu
-        and weights.dtype in (torch.float32, torch.float64)
-        and not torch.compiler.is_compiling()
-        and not in_functorch()
-    )
+    is_real = weights.dtype in (torch.float32, torch.float64)
+    return is_real and may_peek(weights) and not in_functorch()
 
 
 def _run(kernel: Callable, weights: Tensor, points: Tensor) -> Tensor:

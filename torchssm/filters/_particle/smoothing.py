@@ -66,7 +66,7 @@ def sample_paths(
     """
     check_choice("smoother", name, SMOOTHERS)
     history = _hold_last_step(history)
-    last = multinomial(history.log_weights[:, -1].exp(), num_samples)
+    last = multinomial(history.log_weights[:, -1].exp(), num_draws=num_samples)
     picks = _trace(_KERNELS[name], history, log_transition, last)
     return _take(history.particles, picks).movedim(2, 0)
 
@@ -152,7 +152,7 @@ def _exact(history: History, log_transition: LogTransition, t: int, picks: Tenso
     for moves in all_moves(log_transition, t, previous, following):
         scores = moves + history.log_weights[:, t - 1, None]
         _check_reachable(scores.amax(2), t, history.lengths)
-        draws.append(multinomial(scores.softmax(2).flatten(0, 1), 1).view(scores.shape[:2]))
+        draws.append(multinomial(scores.softmax(2).flatten(0, 1), num_draws=1).view(scores.shape[:2]))
     return torch.cat(draws, dim=1)
 
 
@@ -167,7 +167,7 @@ def _metropolis(history: History, log_transition: LogTransition, t: int, picks: 
     current = _ancestor(history, log_transition, t, picks)
     score = log_transition(t, _take(previous, current), following)
     for _ in range(_METROPOLIS_MOVES):
-        proposed = multinomial(weights, picks.shape[1])
+        proposed = multinomial(weights, num_draws=picks.shape[1])
         proposed_score = log_transition(t, _take(previous, proposed), following)
         is_accepted = torch.rand_like(score).log() < proposed_score - score
         current = torch.where(is_accepted, proposed, current)

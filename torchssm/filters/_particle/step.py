@@ -1,21 +1,19 @@
-"""The one loop behind every particle filter: resample, move, reweight."""
+"""The one step behind every particle filter: resample, move, reweight."""
 
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, under_transform
-from torchssm.filters._engine.timeline import Timeline
-from torchssm.filters._particle.cloud import Cloud, Collapse, refuse_nan, reweight
-from torchssm.filters._particle.resampling import RESAMPLERS, everyone
+from torchssm._core import Noise, may_peek, under_transform
+from torchssm.filters._engine.timeline import Frame
+from torchssm.filters._particle.cloud import Cloud, refuse_nan, reweight
+from torchssm.filters._particle.proposal import Proposal
+from torchssm.filters._particle.resampling import Resampler, everyone
 from torchssm.filters._particle.transport import transport
-from torchssm.models import Law, Moment
-
-if TYPE_CHECKING:
-    from torchssm.filters._particle.filter import ParticleFilter
+from torchssm.models import Law
 
 
 class Resampled(NamedTuple):
@@ -26,95 +24,94 @@ class Resampled(NamedTuple):
     rows: Tensor | None = None  # (R,): the sequences that resampled; None for all
     picks: Tensor | None = None  # (R, N): their ancestors; None if there are none
 
-
-class Step(NamedTuple):
-    """What one observation did."""
-
-    cloud: Cloud
-    source: Resampled | None  # None at the start of the sequences
-    log_evidence: Tensor  # (B,): the log-density of the observation, given the earlier ones
-    proposal_fit: Tensor | None  # (B,): the weighted mean log-density of the draws
-
     def ancestors(self) -> Tensor:
         """(B, N): the particle of the step before that each one comes from."""
-        source, like = self.source, self.cloud.log_weights
-        if source is None or source.picks is None:
-            return everyone(like)
-        if source.rows is None:
-            return source.picks
-        return everyone(like).index_copy(0, source.rows, source.picks)
+        if self.picks is None:
+            return everyone(self.log_weights)
+        if self.rows is None:
+            return self.picks
+        return everyone(self.log_weights).index_copy(0, self.rows, self.picks)
 
 
-class Sweep:
-    """One pass over a batch. Run it within `stepping`."""
+class Moved(NamedTuple):
+    """What becomes of each particle by itself."""
 
-    def __init__(self, engine: "ParticleFilter", batch: Batch, gradient: str) -> None:
-        self.engine, self.model, self.proposal = engine, engine.model, engine.proposal
-        self.batch, self.gradient, self.timeline = batch, gradient, Timeline(batch)
-        self.shape = (len(batch.y), engine.num_particles)
-        self.learners = self._learners()
-        self.collapse = Collapse(len(batch.y), batch.y)
-        missing = batch.y.isnan().transpose(0, 1).flatten(1)
-        self._is_blank = bytes(missing.all(1).tolist())
-        self._has_gaps = bytes(missing.any(1).tolist())
-        self._shortest = int(batch.lengths.min())
-        self._log_uniform = -math.log(engine.num_particles)
-        self._device = batch.y.device
-        # Equal weights must trigger a threshold of 1, however their sum is rounded.
-        always = engine.ess_threshold == 1
-        self._trigger = math.inf if always else engine.ess_threshold * engine.num_particles
+    particles: Tensor  # (B, N, n)
+    correction: Tensor | None  # (B, N): what its log-weight gains for the way it was drawn
+    log_fit: Tensor  # (B, N): and what it gains from the observation
+    log_proposal: Tensor | None  # (B, N): what a proposal learns from
 
-    def start(self) -> Cloud | None:
-        """Return the particles that a stream carries on from."""
-        if self.batch.state is None:
-            return None
-        particles, log_weights, _ = self.batch.state.belief
-        return Cloud.of(particles, log_weights.contiguous())
 
-    def steps(self, cloud: Cloud | None, start: int, stop: int) -> Iterator[Step]:
-        truncate = self.engine.truncate
-        for t, (y, moment) in enumerate(self.timeline.between(start, stop), start):
-            if cloud is not None and truncate and t and t % truncate == 0:
-                cloud = cloud.detach()
-            step = self._step(cloud, t, y, moment)
-            cloud = step.cloud
-            self.collapse.note(cloud, t)
-            if t == stop - 1 or self._has_gaps[t]:  # Elsewhere NaN shows in the weights.
-                refuse_nan(cloud.particles.isnan(), t, "A state")
-            yield step
+class Outcome(NamedTuple):
+    """What one observation did."""
 
-    def _step(self, cloud: Cloud | None, t: int, y: Tensor, moment: Moment) -> Step:
-        active = None if t < self._shortest else t < self.batch.lengths
+    log_likelihood: Tensor  # (B,): its log-density, given the earlier ones
+    proposal_fit: Tensor | None  # (B,): the weighted mean log-density of the draws
+    source: Resampled | None  # None at the start of the sequences
+
+
+@dataclass(frozen=True)
+class ParticleStep:
+    """A step under a filter's options. Sequences that have ended keep their particles."""
+
+    proposal: Proposal
+    num_particles: int
+    resampler: Resampler
+    trigger: float  # the effective sample size below which a sequence resamples
+    auxiliary: bool
+    gradient: str
+    softness: float
+    epsilon: float
+    proposal_learns: bool
+
+    def __call__(
+        self, model: Any, cloud: Cloud | None, frame: Frame, noise: Noise
+    ) -> tuple[Cloud, Outcome]:
+        source, previous, active = None, None, frame.active
         if cloud is None:
-            source, previous, log_weights = None, None, y.new_full(self.shape, self._log_uniform)
-            law = prior = self.model.initial_law(moment, self.shape)
+            log_weights = frame.y.new_full((len(frame.y), self.num_particles), self._log_uniform)
         else:
-            source = self._resample(cloud, t, y, moment, active)
+            source = self._resample(model, cloud, frame, noise)
             previous, log_weights = source.particles, source.log_weights
-            law = prior = self.model.dynamics_law(previous, moment)
-        if not self._is_blank[t]:
-            law = self.proposal.propose(self.model, prior, previous, y, moment)
-        particles, gains, fit = self._move(prior, law)
-        if previous is None:
-            particles = particles.to(self._device)  # `Normal(0.0, 1.0)` draws on the CPU.
-        elif active is not None:
-            particles = particles.where(active[:, None, None], previous)
-            gains = None if gains is None else gains.where(active[:, None], 0.0)
-        if gains is not None:
-            log_weights = log_weights + gains.to(self._device)
-        cloud, evidence = reweight(particles, log_weights, self._score(particles, t, y, moment), t)
+        particles, correction, log_fit, fit = self.move(model, previous, frame, noise)
+        if correction is not None:
+            log_weights = log_weights + correction
+        cloud, evidence = reweight(particles, log_weights, log_fit, frame.position)
         if fit is not None:
             fit = (cloud.weights.detach() * fit).sum(1)
             fit = fit if active is None else fit.where(active, 0.0)
-        return Step(cloud, source, evidence if active is None else evidence.where(active, 0.0), fit)
+        if frame.has_gaps:  # Elsewhere NaN shows in the weights.
+            cloud = cloud._replace(particles=refuse_nan(particles, frame.position))
+        return cloud, Outcome(evidence, fit, source)
 
-    def _score(self, particles: Tensor, t: int, y: Tensor, moment: Moment) -> Tensor:
-        if self._is_blank[t]:
-            return y.new_zeros(self.shape)
-        emission = self.model.emission_law(particles, moment)
-        return emission.log_prob_observed(y) if self._has_gaps[t] else emission.log_prob(y)
+    def move(self, model: Any, previous: Tensor | None, frame: Frame, noise: Noise) -> Moved:
+        """Draw each particle's next state, and score it."""
+        y, moment, shape = frame.y, frame.moment, (len(frame.y), self.num_particles)
+        if previous is None:
+            law = prior = model.initial_law(moment, shape)
+        else:
+            law = prior = model.dynamics_law(previous, moment)
+        if not frame.is_blank:
+            law = self.proposal.propose(model, prior, previous, y, moment)
+        particles, gains, fit = self._draw(prior, law, noise)
+        if previous is None:  # `Normal(0.0, 1.0)` draws on the CPU.
+            particles, gains = particles.to(y.device), None if gains is None else gains.to(y.device)
+        elif frame.active is not None:
+            particles = particles.where(frame.active[:, None, None], previous)
+            gains = None if gains is None else gains.where(frame.active[:, None], 0.0)
+        if frame.is_blank:
+            return Moved(particles, gains, y.new_zeros(shape), fit)
+        emission = model.emission_law(particles, moment)
+        score = emission.log_prob_observed if frame.has_gaps else emission.log_prob
+        return Moved(particles, gains, score(y), fit)
 
-    def _move(self, prior: Law, law: Law) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    @property
+    def _log_uniform(self) -> float:
+        return -math.log(self.num_particles)
+
+    def _draw(
+        self, prior: Law, law: Law, noise: Noise
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """Draw particles. Also return what their log-weights gain, and what a proposal learns from.
 
         A draw that carries no gradient leaves it to the model's density in the weight: that is
@@ -123,75 +120,75 @@ class Sweep:
         if self.gradient == "transport" and prior.is_discrete:
             raise ValueError(
                 'gradient="transport" averages particles, so it needs continuous states, but '
-                f'{prior.name} returns a {type(prior._base).__name__}. Use gradient="stop".'
+                f'{prior.name} returns a {type(prior.base).__name__}. Use gradient="stop".'
             )
         if law is prior:
-            particles = prior.draw()
+            particles = prior.draw_from(noise)
             if prior.has_rsample or not (torch.is_grad_enabled() or under_transform()):
                 return particles, None, None
             score = prior.log_prob(particles)
             return particles, score - score.detach(), None
         _check_proposed(law, prior)
         law.dtype = prior.dtype
-        particles = law.draw()
-        if law.has_rsample and not (self.learners and self.gradient == "stop"):
-            return particles, prior._log_prob_inside(particles) - law.log_prob(particles), None
+        particles = law.draw_from(noise)
+        if law.has_rsample and not (self.proposal_learns and self.gradient == "stop"):
+            return particles, prior.log_prob_anywhere(particles) - law.log_prob(particles), None
         particles = particles.detach()
         log_proposal = law.log_prob(particles)
-        gain = prior._log_prob_inside(particles) - log_proposal.detach()
-        return particles, gain, log_proposal if self.learners else None
+        gain = prior.log_prob_anywhere(particles) - log_proposal.detach()
+        return particles, gain, log_proposal if self.proposal_learns else None
 
-    def _resample(
-        self, cloud: Cloud, t: int, y: Tensor, moment: Moment, active: Tensor | None
-    ) -> Resampled:
+    def _resample(self, model: Any, cloud: Cloud, frame: Frame, noise: Noise) -> Resampled:
         """Resample the sequences that need it. On the CPU, do no work for the others."""
         particles, log_weights, guide = cloud.particles, cloud.log_weights, cloud
-        if self.engine.auxiliary and not self._is_blank[t]:
-            ahead = self.proposal.look_ahead(self.model, particles, y, moment)
-            guide = reweight(particles, log_weights, ahead.to(y).expand(self.shape), t)[0]
-        if guide.least_ess >= self._trigger or not self._trigger:
+        if self.auxiliary and not frame.is_blank:
+            ahead = self.proposal.look_ahead(model, particles, frame.y, frame.moment)
+            ahead = ahead.to(frame.y).expand_as(log_weights)
+            guide = reweight(particles, log_weights, ahead, frame.position)[0]
+        if guide.least_ess >= self.trigger or not self.trigger:
             return Resampled(particles, log_weights)
-        if self.shape[0] == 1 and active is None and particles.is_cpu:
-            return self._select(particles, log_weights, guide.log_weights)
-        is_due = guide.ess < self._trigger
-        is_due = is_due if active is None else is_due & active
+        if len(particles) == 1 and frame.active is None and guide.least_ess < self.trigger:
+            return self._select(particles, log_weights, guide.log_weights, noise)
+        is_due = guide.ess < self.trigger
+        is_due = is_due if frame.active is None else is_due & frame.active
         # Transport costs far more than the wait to learn which sequences need it.
-        if not particles.is_cpu and self.gradient != "transport":
-            return self._select_where(is_due[:, None], cloud, guide)
+        if not may_peek(particles) and self.gradient != "transport":
+            return self._select_where(is_due[:, None], cloud, guide, noise)
         rows = is_due.nonzero()[:, 0]
         if not len(rows):
             return Resampled(particles, log_weights)
         due = log_weights.index_select(0, rows)
         log_chances = due if guide is cloud else guide.log_weights.index_select(0, rows)
-        chosen = self._select(particles.index_select(0, rows), due, log_chances)
+        chosen = self._select(particles.index_select(0, rows), due, log_chances, noise)
         particles = particles.index_copy(0, rows, chosen.particles)
         log_weights = log_weights.index_copy(0, rows, chosen.log_weights)
         return Resampled(particles, log_weights, rows, chosen.picks)
 
-    def _select_where(self, is_due: Tensor, cloud: Cloud, guide: Cloud) -> Resampled:
+    def _select_where(self, is_due: Tensor, cloud: Cloud, guide: Cloud, noise: Noise) -> Resampled:
         """Resample every sequence, and keep the outcome where `is_due` (B, 1)."""
-        chosen = self._select(cloud.particles, cloud.log_weights, guide.log_weights)
+        chosen = self._select(cloud.particles, cloud.log_weights, guide.log_weights, noise)
         return Resampled(
             chosen.particles.where(is_due[..., None], cloud.particles),
             chosen.log_weights.where(is_due, cloud.log_weights),
             picks=cast(Tensor, chosen.picks).where(is_due, everyone(cloud.log_weights)),
         )
 
-    def _select(self, particles: Tensor, log_weights: Tensor, log_chances: Tensor) -> Resampled:
+    def _select(
+        self, particles: Tensor, log_weights: Tensor, log_chances: Tensor, noise: Noise
+    ) -> Resampled:
         """Pick ancestors by chance, and weigh each by its old weight over N times that chance.
 
         The gradient modes differ in the chances, and in whether the gradient sees them.
         """
-        engine = self.engine
         if self.gradient == "transport":
-            moved = transport(particles, log_weights, engine.epsilon)
+            moved = transport(particles, log_weights, self.epsilon)
             return Resampled(moved, torch.full_like(log_weights, self._log_uniform))
-        if self.gradient == "soft" and engine.softness:
-            uniform = engine.softness / self.shape[1]
-            log_chances = ((1 - engine.softness) * log_chances.exp() + uniform).log()
+        if self.gradient == "soft" and self.softness:
+            uniform = self.softness / self.num_particles
+            log_chances = ((1 - self.softness) * log_chances.exp() + uniform).log()
         elif self.gradient == "stop" and (log_chances.requires_grad or under_transform()):
             log_chances = log_chances.detach()
-        picks = RESAMPLERS[engine.resampler](log_chances.exp())
+        picks = self.resampler(log_chances.exp(), noise)
         particles = particles.gather(1, picks.unsqueeze(2).expand_as(particles))
         if log_chances is log_weights:
             log_weights = torch.full_like(log_weights, self._log_uniform)
@@ -203,13 +200,6 @@ class Sweep:
                 ratios = ratios - (total - total.detach())
             log_weights = ratios + self._log_uniform
         return Resampled(particles, log_weights, None, picks)
-
-    def _learners(self) -> list[Tensor]:
-        """Return the trainable parameters that belong to the proposal alone."""
-        if not torch.is_grad_enabled():
-            return []
-        shared = {id(parameter) for parameter in self.model.parameters()}
-        return [p for p in self.proposal.parameters() if p.requires_grad and id(p) not in shared]
 
 
 def _check_proposed(law: Law, prior: Law) -> None:

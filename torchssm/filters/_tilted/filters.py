@@ -5,33 +5,26 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, check_choice, check_count, push, symmetrize
-from torchssm.filters._engine.base import average_emission
-from torchssm.filters._engine.timeline import Timeline
-from torchssm.filters._gaussian import steps
+from torchssm._core import check_count, push, symmetrize
+from torchssm.filters._engine.timeline import Frame
 from torchssm.filters._gaussian.base import GaussianFilter
 from torchssm.filters._gaussian.moments import (
     MOST_NODES,
-    RULES,
-    GaussHermite,
-    Gaussian,
-    Unscented,
+    POINTS_BY_SIZE,
     square_root,
 )
 from torchssm.filters._tilted.mode import LogDensity, Mode, find_mode
 from torchssm.filters._tilted.summaries import Tilted, by_curvature, by_quadrature, whitened
-from torchssm.models import Moment, StateSpaceModel
-from torchssm.models.internal import stepping
+from torchssm.functional.internal import Gaussian
+from torchssm.models import StateSpaceModel
+from torchssm.models.internal import Laws
 
-_POINTS_BY_SIZE = {1: 64, 2: 24, 3: 8, 4: 5}  # an axis; larger states get the fewest
 _FEWEST_POINTS = 3  # With fewer, not even a Gaussian's gradients would be exact.
 _MOST_POINTS = 256  # Beyond this, the outer weights underflow.
 
 
 class TiltedFilter(GaussianFilter):
     """Updates by summarising the prediction times the likelihood, starting from its peak."""
-
-    _polish = 2  # Newton steps after the search; a caller that needs no gradient may drop them
 
     def __init__(
         self,
@@ -41,43 +34,32 @@ class TiltedFilter(GaussianFilter):
         rule: str = "unscented",
         state_angles: Iterable[int] = (),
     ) -> None:
-        super().__init__(model, RULES[check_choice("rule", rule, RULES)], state_angles)
+        super().__init__(model, rule, state_angles)
         self.max_iter = check_count("max_iter", max_iter)
 
     def extra_repr(self) -> str:
         return f"max_iter={self.max_iter}, {super().extra_repr()}"
 
-    def _update(self, prior: Gaussian, y: Tensor, moment: Moment) -> tuple[Gaussian, Tensor]:
+    def update_belief(self, model: Laws, prior: Gaussian, frame: Frame) -> tuple[Gaussian, Tensor]:
         root = square_root(prior.cov)[0]
-        tilted = self._tilt(prior.mean, root, y, moment)
+        tilted = self._tilt(model, prior.mean, root, frame)
         mean = prior.mean + (root @ tilted.mean[..., None])[..., 0]
         belief = Gaussian(mean, symmetrize(push(root, tilted.cov)))
-        log_evidence = tilted.log_mass.masked_fill(y.isnan().all(2), 0.0)
+        log_evidence = tilted.log_mass.masked_fill(frame.y.isnan().all(2), 0.0)
         return belief, log_evidence.where(tilted.is_sound, torch.nan)
 
-    def _tilt(self, mean: Tensor, root: Tensor, y: Tensor, moment: Moment) -> Tilted:
+    def _tilt(self, model: Laws, mean: Tensor, root: Tensor, frame: Frame) -> Tilted:
         """Condition the states `mean + root @ z` on y, and describe z, which is standard normal."""
 
         def log_fit(x: Tensor) -> Tensor:
-            return self.model.emission_law(x, moment).log_prob_observed(y)
+            return model.emission_law(x, frame.moment).log_prob_observed(frame.y)
 
         log_density = whitened(log_fit, mean, root)
-        mode = find_mode(log_density, torch.zeros_like(mean), self.max_iter, self._polish)
+        mode = find_mode(log_density, torch.zeros_like(mean), self.max_iter, frame.needs_gradient)
         return self._summarize(log_density, mode)
 
     def _summarize(self, log_density: LogDensity, mode: Mode) -> Tilted:
         raise NotImplementedError
-
-    def _expected_observations(self, batch: Batch) -> Tensor:
-        mean, cov = (x.flatten(0, 1) for x in steps.smooth(self._posterior(batch))[0])
-        size, y = mean.shape[1], batch.y.flatten(0, 1)[:, None]
-        rule = GaussHermite(_POINTS_BY_SIZE[max(size, 2)]) if size <= 4 else Unscented()
-        offsets, weights, _ = rule.points(mean)
-        with stepping(self):
-            states = mean[:, None] + offsets @ square_root(cov)[0].mT
-            law = self.model.emission_law(states, Timeline(batch).flattened())
-            guesses = average_emission(law, y, weights.expand(len(y), -1))
-        return guesses.view_as(batch.y)
 
 
 class LaplaceFilter(TiltedFilter):
@@ -96,7 +78,7 @@ class LaplaceFilter(TiltedFilter):
         state_angles: the coordinates of the state that are angles, in radians.
     """
 
-    _update_fault = (
+    update_fault = (
         "Newton's method found no peak at {where}. The emission's log_prob must be finite at the "
         "predicted mean, and smooth. Try float64, a larger max_iter, or "
         "AssumedDensityFilter(model) if it has a kink."
@@ -119,7 +101,7 @@ class AssumedDensityFilter(TiltedFilter):
         max_iter, rule, state_angles: as for `LaplaceFilter`.
     """
 
-    _update_fault = (
+    update_fault = (
         "Quadrature failed at {where}: the emission gave NaN, or one node took all the weight. "
         "Give the emission valid parameters wherever the state may lie, or try float64 or a larger "
         "max_iter."
@@ -146,7 +128,7 @@ class AssumedDensityFilter(TiltedFilter):
 
     def _summarize(self, log_density: LogDensity, mode: Mode) -> Tilted:
         size = mode.point.shape[-1]
-        count = self.num_points or _POINTS_BY_SIZE.get(size, _FEWEST_POINTS)
+        count = self.num_points or POINTS_BY_SIZE.get(size, _FEWEST_POINTS)
         if count**size > MOST_NODES:
             raise ValueError(
                 f"Quadrature over a state of {size} values needs {count}**{size} nodes, and at "

@@ -30,15 +30,15 @@ class Mode(NamedTuple):
     is_found: Tensor  # (B, N)
 
 
-def find_mode(log_density: LogDensity, origin: Tensor, max_iter: int, polish: int = 2) -> Mode:
+def find_mode(log_density: LogDensity, origin: Tensor, max_iter: int, polish: bool = True) -> Mode:
     """Climb from `origin` (B, N, n).
 
-    The search is cut from the graph. `polish` Newton steps follow it: from a peak, two give the
-    first three derivatives of its position.
+    The search is cut from the graph. With `polish`, two Newton steps follow it: from a peak, they
+    give the first three derivatives of its position.
     """
     with torch.no_grad():
         point = _search(log_density, origin, max_iter).detach()
-    for _ in range(polish):
+    for _ in range(2 if polish else 0):
         step, _, decrement = _newton(log_density, point)
         point = point + step.where(decrement[..., None] < _SAFE, 0.0)
     _, root, decrement = _newton(log_density, point)

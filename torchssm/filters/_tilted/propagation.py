@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from torchssm._core import Batch, check_count, check_nonnegative
-from torchssm.filters._engine.timeline import Timeline
+from torchssm.filters._engine.timeline import Frame, Timeline
 from torchssm.filters._engine.warnings import ConvergenceWarning
-from torchssm.filters._gaussian import steps
-from torchssm.filters._gaussian.moments import Gaussian, square_root
-from torchssm.filters._gaussian.steps import Trace
+from torchssm.filters._gaussian.moments import square_root
+from torchssm.filters._gaussian.trace import Trace
 from torchssm.filters._tilted.filters import AssumedDensityFilter
 from torchssm.filters._tilted.sites import Sites, distance, matching, multiply
 from torchssm.filters._tilted.summaries import Tilted
-from torchssm.models import Moment, StateSpaceModel
-from torchssm.models.internal import stepping
+from torchssm.functional.internal import Gaussian
+from torchssm.models import StateSpaceModel
+from torchssm.models.internal import Laws, stepping, total_evidence
 
 
 class PropagationEstimate(NamedTuple):
@@ -101,12 +101,12 @@ class ExpectationPropagation(AssumedDensityFilter):
         return self._propagate(batch)[1]
 
     def _propagate(self, batch: Batch) -> tuple[Trace, PropagationEstimate]:
-        first = trace = self._sweep(batch)
+        first = trace = self._forward(batch)[0]
         sites = self._first_sites(batch, first)
         rate = batch.y.new_full(batch.lengths.shape, 1 - self.damping)
         num_sweeps = torch.zeros_like(batch.lengths)
         for sweep in range(self.max_sweeps + 1):
-            smoothed, cross_cov = steps.smooth(trace)
+            smoothed, cross_cov = trace.smooth()
             review = self._review(batch, smoothed, sites)
             is_moving = ~(review.residual <= self.sweep_tol)
             if sweep == self.max_sweeps or (sweep and not is_moving.any()):
@@ -119,7 +119,7 @@ class ExpectationPropagation(AssumedDensityFilter):
             *self._report(smoothed, batch),
             cross_cov,
             first.log_likelihood,
-            steps.total_evidence(trace.log_evidence + review.log_scales),
+            total_evidence(trace.log_evidence + review.log_scales),
             ~is_moving & (num_skipped == 0),
             review.residual,
             num_sweeps,
@@ -162,7 +162,7 @@ class ExpectationPropagation(AssumedDensityFilter):
         root, inverse_root = square_root(cavity.cov)
         mean, root, y = (x.flatten(0, 1)[:, None] for x in (cavity.mean, root, batch.y))
         with stepping(self):
-            rows = self._tilt(mean, root, y, Timeline(batch).flattened())
+            rows = self._tilt(self.model, mean, root, Frame(y, Timeline(batch).flattened()))
         tilted = Tilted(*(x[:, 0].unflatten(0, centre.shape[:2]) for x in rows))
         return matching(cavity.mean, inverse_root, tilted, centre, self.state_angles), tilted
 
@@ -170,12 +170,12 @@ class ExpectationPropagation(AssumedDensityFilter):
         """Filter with sites for likelihoods, and tell (B,) whether every belief was proper."""
         each_step, checks = list(zip(*(x.split(1, dim=1) for x in sites), strict=True)), []
 
-        def update(t: int, prior: Gaussian, y: Tensor, moment: Moment) -> tuple[Gaussian, Tensor]:
-            product = multiply(prior, Sites(*each_step[t]), self.state_angles)
+        def update(_: Laws, prior: Gaussian, frame: Frame) -> tuple[Gaussian, Tensor]:
+            product = multiply(prior, Sites(*each_step[frame.position]), self.state_angles)
             checks.append(product.is_proper)
             return product.belief, product.log_mass
 
-        return self._sweep(batch, update), torch.cat(checks, dim=1).all(1)
+        return self._forward(batch, update)[0], torch.cat(checks, dim=1).all(1)
 
 
 def _warn_unless_converged(result: PropagationEstimate) -> None:

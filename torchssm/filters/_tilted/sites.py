@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchssm._core import apply, identity_like, push, symmetrize
 from torchssm.filters._engine.angles import Angles, wrap
-from torchssm.filters._gaussian.moments import Gaussian, square_root
+from torchssm.filters._gaussian.moments import square_root
 from torchssm.filters._tilted.summaries import Tilted
+from torchssm.functional.internal import Gaussian
 
 
 class Sites(NamedTuple):

@@ -22,6 +22,7 @@ from torchssm._core import (
     valid_steps,
     widen,
 )
+from torchssm.functional._gaussian import joseph
 from torchssm.functional._kalman import skips
 from torchssm.functional._kalman.operands import Operands
 from torchssm.functional._layout import per_step
@@ -143,7 +144,7 @@ def _update(belief: Belief, sensor: LinearStep, y: Tensor, data_eps: float) -> _
     gain_error = torch.diag_embed(eps**0.5 * deviations(belief.cov).square())
     filtered = Belief(
         belief.mean + apply(gain, surprise),
-        symmetrize(push(retained, belief.cov) + push(gain @ factor.inverse, noise_cov)),
+        joseph(belief.cov, retained, gain @ factor.inverse, noise_cov),
         push_rounding(retained, belief) + gain_error,
     )
     score = apply(weighted, surprise)

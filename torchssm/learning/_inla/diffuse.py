@@ -10,7 +10,14 @@ from torchssm._core import Batch, apply
 from torchssm.learning._inla.linear import CORE_AXES, dense_system
 from torchssm.learning._priors.coordinates import Coordinates
 from torchssm.models import KalmanModel
-from torchssm.models.internal import DiffusePass, opened, product, state_reach
+from torchssm.models.internal import (
+    DiffusePass,
+    kalman_options,
+    opened,
+    product,
+    state_reach,
+    trimmed,
+)
 
 _MOST_ENTRIES = 2**21  # of the covariances of one pass, over its points and steps
 
@@ -53,7 +60,7 @@ class DiffuseStart:
         system = F.LinearGaussian(*self._coordinates.map(self._operands, points))
         y, lengths = self._batch.y, self._batch.lengths
         batch = Batch(y.expand(len(points), -1, -1), lengths.repeat(len(points)), (len(points),))
-        options = self._model._kalman_options()
+        options = kalman_options(self._model)
         done = DiffusePass(batch, system, self._directions, self._reach, options)
         effect = done.effect[:, -1:] - done.gain[:, -1:] @ done.design[:, -1:]
         spread = (effect @ done.final.factor)[:, 0]
@@ -66,7 +73,7 @@ class DiffuseStart:
 
     def _operands(self) -> list[Tensor]:
         """Return one point's system: no batch axis, and a time axis on all but the start."""
-        system = self._model._trimmed(opened(dense_system(self._model, self._batch), self._mask)[0])
+        system = trimmed(opened(dense_system(self._model, self._batch), self._mask)[0])
         tensors = cast(tuple[Tensor, ...], system)
         fields = [x.reshape(-1, *x.shape[-n:]) for x, n in zip(tensors, CORE_AXES, strict=True)]
         return [fields[0][0], fields[1][0], *fields[2:]]

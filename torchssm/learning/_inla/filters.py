@@ -1,7 +1,7 @@
 """One filter for each of G parameter points, all advanced as one batch."""
 
-import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchssm._core import Batch, State
-from torchssm.filters import ExtendedKalmanFilter, UnscentedKalmanFilter
-from torchssm.filters.internal import Gaussian, TiltedFilter, Timeline, wrap
+from torchssm.filters import GaussianFilter
+from torchssm.filters.internal import GaussianBelief, Timeline, wrap
 from torchssm.learning._inla import linear
 from torchssm.learning._inla.diffuse import DiffuseStart
 from torchssm.learning._priors.coordinates import Coordinates
 from torchssm.models import KalmanModel, Law, Moment
-from torchssm.models.internal import stepping
+from torchssm.models.internal import stepping, sweep
 
 States = tuple[Tensor, ...]
 """Means (G, n) and covariances (G, n, n)."""
@@ -74,6 +74,10 @@ class Filters:
     def belief(self, states: States, past: State) -> tuple[Tensor, ...]:
         """Put states in the form from which the model's own verbs carry on."""
         return states
+
+    def checkable(self, states: States, past: State) -> State:
+        """Return a state with which the model can check the inputs and times of a future."""
+        return past
 
 
 class KalmanFilters(Filters):
@@ -137,30 +141,28 @@ class GaussianFilters(Filters):
 
     def __init__(self, coordinates: Coordinates, points: Tensor) -> None:
         super().__init__(coordinates, points)
-        self.fault = self.model._update_fault
-        self._engine = copy.copy(self.model)
-        self._engine._modules = {"model": _ModelAtPoints(coordinates, points)}
-        self._engine._polish = 0
+        self.fault = self.model.update_fault
+        self._step = partial(self.model.step_belief, _ModelAtPoints(coordinates, points))
 
     def step(self, states: States | None, step: Batch) -> tuple[Tensor, States]:
-        engine, moment = self._engine, Timeline(step)[0]
+        frames = (frame._replace(needs_gradient=False) for frame in Timeline(step).frames())
         with stepping(self.model):
-            if states is None:
-                prior = engine._first_prior(moment)
-            else:
-                prior = engine._next_prior(Gaussian(*(x[:, None] for x in states)), moment)
-            (mean, cov), gain = engine._update(prior.gaussian, step.y, moment)
-        if engine.state_angles:  # Neighbours must not lie a turn apart, or averages would be wrong.
-            mean = (centre := mean.nanmedian(0).values) + wrap(mean - centre, engine.state_angles)
-        return gain[:, 0], (mean[:, 0], cov[:, 0])
+            belief, (record,) = sweep(self._step, states and GaussianBelief(*states), frames)
+        mean, angles = belief.mean, self.model.state_angles
+        if angles:  # Neighbours must not lie a turn apart, or averages would be wrong.
+            mean = (centre := mean.nanmedian(0).values) + wrap(mean - centre, angles)
+        return record.log_likelihood, (mean, belief.cov)
 
     def belief(self, states: States, past: State) -> tuple[Tensor, ...]:
-        return *states, past.belief[-1]
+        return GaussianBelief._make((*states, past.belief[-1]))  # type: ignore[return-value]
+
+    def checkable(self, states: States, past: State) -> State:
+        return replace(past, belief=self.belief(tuple(x[:1] for x in states), past))
 
 
 def filters_for(model: object) -> type[Filters]:
     """Return the kind of filters that serve a model."""
-    if isinstance(model, ExtendedKalmanFilter | UnscentedKalmanFilter | TiltedFilter):
+    if isinstance(model, GaussianFilter) and model.belief_type is GaussianBelief:
         return GaussianFilters
     if isinstance(model, KalmanModel) and type(model).filter_batch is KalmanModel.filter_batch:
         return KalmanFilters
@@ -195,7 +197,7 @@ class _LawAtPoints(NamedTuple):
 
 
 class _ModelAtPoints:
-    """Stands in for the `StateSpaceModel` of an engine, inside `stepping`."""
+    """The laws of an engine's model at every point, for its step to take. Use it in `stepping`."""
 
     def __init__(self, coordinates: Coordinates, points: Tensor) -> None:
         self._coordinates, self._points = coordinates, points

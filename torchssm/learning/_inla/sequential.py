@@ -1,12 +1,12 @@
 """Sequential INLA: the posterior of a few static parameters, updated at each observation."""
 
 import copy
-from typing import Any, Final, Self
+from typing import Any, Final, Self, cast
 
 import torch
 from torch import Generator, Tensor
 
-from torchssm._core import Batch, check_count, check_coverage, tree_map, widen, widest_dtype
+from torchssm._core import Batch, State, check_count, check_coverage, tree_map, widen, widest_dtype
 from torchssm.learning._inla.filters import (
     Filters,
     KalmanFilters,
@@ -123,10 +123,12 @@ class SequentialINLA:
         grid, model = self._started("A forecast"), self._model
         self._check_times("future_times", future_times)
         past = before(self.num_steps, self._time, model.reference_tensor().new_empty(0))
+        filters, states = self._at(grid.points), self._states(grid)
+        past = filters.checkable(states, cast(State, past))
         future = model.prepare_unobserved(
             (), check_count("horizon", horizon), future_inputs, future_times, past, "future_"
         )
-        averaged = Averaged(self._at(grid.points), self._states(grid), grid.weights)
+        averaged = Averaged(filters, states, grid.weights)
         with verb_scope(future, generator, seed):
             return Forecast(averaged, future, check_count("num_samples", num_samples))
 

@@ -19,8 +19,8 @@ from torch.distributions import (
     constraints,
 )
 
-from torchssm._core import LOG_ROOT_TWO_PI, cholesky, lasting, refuse
-from torchssm.functional.internal import merge
+from torchssm._core import LOG_ROOT_TWO_PI, Noise, cholesky, lasting, may_peek, refuse
+from torchssm.functional.internal import merge, observed_block
 
 _JOINT_NORMALS = (MultivariateNormal, LowRankMultivariateNormal)
 
@@ -34,9 +34,10 @@ class Law:
     Attributes:
         shape: (B, N), for N particles of each of B sequences.
         size: The length of one value.
+        base: The distribution, less any `Independent` around it.
     """
 
-    __slots__ = ("_base", "_lacks_axis", "distribution", "dtype", "name", "shape", "size")
+    __slots__ = ("_lacks_axis", "base", "distribution", "dtype", "name", "shape", "size")
 
     def __init__(
         self,
@@ -51,8 +52,8 @@ class Law:
                 f"got {type(distribution).__name__}."
             )
         self.distribution, self.shape, self.dtype, self.name = distribution, shape, dtype, name
-        self._base = distribution.base_dist if type(distribution) is Independent else distribution
-        batch, event = self._base.batch_shape, self._base.event_shape
+        self.base = distribution.base_dist if type(distribution) is Independent else distribution
+        batch, event = self.base.batch_shape, self.base.event_shape
         self._lacks_axis = not event and batch == shape
         axes = (*batch, 1) if self._lacks_axis else (*batch, *event)
         self.size = axes[-1] if axes else 1
@@ -65,19 +66,19 @@ class Law:
 
     @property
     def has_rsample(self) -> bool:
-        return self._base.has_rsample
+        return self.base.has_rsample
 
     @property
     def support(self) -> constraints.Constraint | None:
         """The values that the law can take, or None if it does not say."""
         try:
-            support = self._base.support
+            support = self.base.support
         except NotImplementedError:
             return None
         return None if constraints.is_dependent(support) else support
 
     @property
-    def _support_moves(self) -> bool:
+    def support_moves(self) -> bool:
         """Whether the support has bounds that may differ from one particle to the next."""
         support = self.support
         while hasattr(support, "base_constraint"):
@@ -89,19 +90,30 @@ class Law:
         return self.support is not None and self.support.is_discrete
 
     @property
-    def _num_categories(self) -> int:
+    def num_categories(self) -> int:
         """The number of symbols of a categorical law, one-hot or not; 0 for any other."""
-        base = self._base
+        base = self.base
         return base.param_shape[-1] if isinstance(base, Categorical | OneHotCategorical) else 0
 
     @property
     def mean(self) -> Tensor:
         """(B, N, size)."""
-        return self._as_values(self._base.mean).expand(*self.shape, self.size)
+        return self._as_values(self.base.mean).expand(*self.shape, self.size)
 
     @property
-    def _is_circular(self) -> bool:
-        return isinstance(self._base, VonMises)
+    def variance(self) -> Tensor:
+        """(B, N, size). For an angle, one minus the mean resultant length."""
+        return self._as_values(self.base.variance).expand(*self.shape, self.size)
+
+    @property
+    def stddev(self) -> Tensor:
+        """(B, N, size)."""
+        return self._as_values(self.base.stddev).expand(*self.shape, self.size)
+
+    @property
+    def is_circular(self) -> bool:
+        """Whether the values are angles."""
+        return isinstance(self.base, VonMises)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Return the mean (B, N, size) and the covariance (B, N, size, size)."""
@@ -111,7 +123,7 @@ class Law:
             is_emission = self.name == "emission"
             engines = "LaplaceFilter(model), AssumedDensityFilter(model) or " if is_emission else ""
             raise ValueError(
-                f"{self.name} returns a {type(self._base).__name__}, which gives no mean and "
+                f"{self.name} returns a {type(self.base).__name__}, which gives no mean and "
                 "covariance to match. Use an element-wise or a multivariate normal distribution, "
                 f"or an engine that needs only densities: {engines}ParticleFilter(model)."
             ) from None
@@ -119,39 +131,43 @@ class Law:
 
     def draw(self) -> Tensor:
         """Draw (B, N, size), reparameterised if the distribution can be."""
-        base, shape = self._base, (*self.shape, self.size)
+        return self.draw_from(Noise())
+
+    def draw_from(self, noise: Noise) -> Tensor:
+        """Draw as `draw` does, with the random numbers of `noise`."""
+        base, shape = self.base, (*self.shape, self.size)
         if type(base) is Normal and not self._lacks_axis:
             # Noise in float32 is several times faster to draw, and the same for either dtype.
-            noise = torch.randn(shape, dtype=torch.float32, device=base.loc.device)
-            return self._cast(torch.addcmul(base.loc, base.scale, noise))
+            white = noise.normal(shape, torch.float32, base.loc.device)
+            return self._cast(torch.addcmul(base.loc, base.scale, white))
         batch = self.shape if self._lacks_axis or base.event_shape else shape
         # A mixture can draw only once its weights have the shape of its components.
         if base.batch_shape != batch or isinstance(base, MixtureSameFamily):
             base = base.expand(batch)
-        return self._as_values(base.rsample() if base.has_rsample else base.sample())
+        return self._as_values(noise.sample(base))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """Score (B, N, size) or (B, 1, size). Returns (B, N)."""
+        """Score (B, N, size) or (B, 1, size). Returns (B, N), after any further leading axes."""
         return self._total(self._terms(value))
 
-    def _log_prob_inside(self, value: Tensor) -> Tensor:
+    def log_prob_anywhere(self, value: Tensor) -> Tensor:
         """Score values that another law drew, and that may lie outside even a fixed support."""
         return self._total(self._terms(value, is_checked=False))
 
     def log_prob_observed(self, y: Tensor) -> Tensor:
         """Score (B, 1, size) with the coordinates that are NaN marginalised out. Returns (B, N)."""
         seen = ~y.isnan()
-        if y.is_cpu and seen.all():  # An accelerator would have to be waited for.
+        if may_peek(y) and seen.all():
             return self.log_prob(y)
-        if not self._base.event_shape:
+        if not self.base.event_shape:
             return self._total(self._terms(y.where(seen, self._stand_in())).where(seen, 0.0))
         partial = seen.any(-1) & ~seen.all(-1)
-        if not isinstance(self._base, _JOINT_NORMALS) or (y.is_cpu and not partial.any()):
+        if not isinstance(self.base, _JOINT_NORMALS) or (may_peek(y) and not partial.any()):
             y = refuse(
                 y,
                 partial,
                 f"y has a step with only some coordinates missing, and {self.name} returns a "
-                f"{type(self._base).__name__}, which has no marginals. Mark the whole step as "
+                f"{type(self.base).__name__}, which has no marginals. Mark the whole step as "
                 "missing, or use an element-wise or a multivariate normal distribution.",
             )
             return self.log_prob(y.where(seen, self._stand_in())).where(seen.all(-1), 0.0)
@@ -165,7 +181,7 @@ class Law:
 
         A categorical law gives its probabilities (B, N, size, K) instead.
         """
-        base, seen = self._base, ~y.isnan()
+        base, seen = self.base, ~y.isnan()
         if isinstance(base, Categorical):
             probs = base.probs[..., None, :] if self._lacks_axis else base.probs
             return probs.expand(*self.shape, self.size, -1)
@@ -176,17 +192,17 @@ class Law:
         return self.mean + (base.covariance_matrix.to(solved) @ solved)[..., 0]
 
     def _covariance(self) -> Tensor:
-        base = self._base
+        base = self.base
         if isinstance(base, _JOINT_NORMALS):
             return base.covariance_matrix
         if isinstance(base, MixtureSameFamily) and base.event_shape:
             shape = (*self.shape, base.component_distribution.batch_shape[-1])
             parts = Law(base.component_distribution.expand(shape), shape, self.dtype, self.name)
             return merge(base.mixture_distribution.logits, *parts.moments()).cov
-        if base.event_shape or self._num_categories:
+        if base.event_shape or self.num_categories:
             raise NotImplementedError
         # On the circle, take the wrapped normal with the same mean resultant length.
-        variance = -2 * (-base.variance).log1p() if self._is_circular else base.variance
+        variance = -2 * (-base.variance).log1p() if self.is_circular else base.variance
         return torch.atleast_1d(self._as_values(variance)).diag_embed()
 
     def _terms(self, value: Tensor, is_checked: bool = True) -> Tensor:
@@ -194,7 +210,7 @@ class Law:
 
         `is_checked` says that the caller has already held the values against a fixed support.
         """
-        base = self._base
+        base = self.base
         if value.shape[-1] != self.size:
             raise ValueError(
                 f"{self.name} must describe {value.shape[-1]} values a step, got {self.size}. "
@@ -204,10 +220,10 @@ class Law:
             score = (value - base.loc) / base.scale
             costs = torch.addcmul(base.scale.log(), score, score, value=0.5)
             return torch.sub(_log_peak(costs.dtype), costs)
-        if self.support is None or (is_checked and not self._support_moves):
+        if self.support is None or (is_checked and not self.support_moves):
             return self._by_axis(base.log_prob, value)
         inside = self._by_axis(self.support.check, value) | value.isnan().any(-1, keepdim=True)
-        if inside.is_cpu and inside.all():
+        if may_peek(inside) and inside.all():
             return self._by_axis(base.log_prob, value)
         # Adding, unlike masking, lets the NaN of an invalid parameter through.
         terms = self._by_axis(base.log_prob, value.where(inside, self._stand_in()))
@@ -216,11 +232,13 @@ class Law:
     def _by_axis(self, method: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
         """Call a method of the distribution, so that its result has a last axis."""
         result = method(value[..., 0] if self._lacks_axis else value)
-        return result[..., None] if self._lacks_axis or self._base.event_shape else result
+        return result[..., None] if self._lacks_axis or self.base.event_shape else result
 
     def _total(self, terms: Tensor) -> Tensor:
         total = terms.squeeze(-1) if terms.shape[-1] == 1 else terms.sum(-1)
-        return self._cast(total if total.shape == self.shape else total.expand(self.shape))
+        if total.shape != self.shape:
+            total = total.expand(*total.shape[: -len(self.shape)], *self.shape)
+        return self._cast(total)
 
     def _as_values(self, values: Tensor) -> Tensor:
         return self._cast(values[..., None] if self._lacks_axis else values)
@@ -231,19 +249,17 @@ class Law:
 
     def _stand_in(self) -> Tensor | int:
         """Return a value in the support, so that a term that is masked has a finite gradient."""
-        holds_zero = self.is_discrete and not self._base.event_shape
+        holds_zero = self.is_discrete and not self.base.event_shape
         if holds_zero or self.support in (None, constraints.real, constraints.real_vector):
             return 0
         return self.draw().detach()
 
     def _observed_block(self, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         """Return residuals and a Cholesky factor in which missing coordinates stand apart."""
-        cov = cast(MultivariateNormal, self._base).covariance_matrix.to(y)
+        cov = cast(MultivariateNormal, self.base).covariance_matrix.to(y)
         if cov.ndim == 4 and cov.stride(1) == 0:  # One factor serves all the particles.
             cov = cov[:, :1]
-        identity = torch.eye(self.size, dtype=y.dtype, device=y.device)
-        block = cov.where(seen[..., None] & seen[..., None, :], identity)
-        return (y - self.mean).where(seen, 0.0), cholesky(block, self.name)
+        return (y - self.mean).where(seen, 0.0), cholesky(observed_block(cov, seen), self.name)
 
 
 @cache

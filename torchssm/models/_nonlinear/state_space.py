@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -38,6 +38,14 @@ class Moment(NamedTuple):
     time: Tensor
     dt: Tensor
     inputs: Tensor | None
+
+
+class Laws(Protocol):
+    """What a step may ask of a model. Sequential INLA answers for a whole grid of parameters."""
+
+    def initial_law(self, moment: Moment, shape: tuple[int, ...]) -> Any: ...
+    def dynamics_law(self, x: Tensor, moment: Moment) -> Any: ...
+    def emission_law(self, x: Tensor, moment: Moment) -> Any: ...
 
 
 class StateSpaceModel(Part):

@@ -1,15 +1,17 @@
 """Filters that keep a few Gaussians for each regime of a switching linear system."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, log_normalize, push, refuse, symmetrize
-from torchssm.functional.internal import Components, either, merge
+from torchssm._core import Batch, Noise, log_normalize, readable, refuse
+from torchssm.functional.internal import Components, Gaussian, condition, merge
+from torchssm.models._protocol.driver import sweep
 from torchssm.models._protocol.hooks import Belief
 from torchssm.models._switching.smoother import correct_expectations
 from torchssm.models._switching.system import ByRegime, SwitchingSystem, by_next_regime
@@ -19,12 +21,20 @@ Reduction = Callable[[Components, int], tuple[Components, Tensor]]
 
 
 class Reading(NamedTuple):
-    """Observations in which a missing coordinate is 0, and reads nothing but unit noise."""
+    """One step of B sequences, and what varies with it in each of the K regimes."""
 
-    centered: Tensor  # (..., K, 1, D, 1): less the regime's offset
-    matrix: Tensor  # (..., K, 1, D, n)
-    noise: Tensor  # (..., K, 1, D, D)
-    log_constant: Tensor  # (..., K, 1): the density's normaliser, and what the labels say
+    centered: Tensor  # (B, K, D): the observation less the regime's offset
+    seen: Tensor  # (B, D)
+    log_allowed: Tensor  # (B, K): what the labels say
+    log_move: Tensor  # (B, K, K)
+    offset: Tensor  # (B, K, n), of the state
+    position: int
+    active: Tensor | None
+
+
+class Outcome(NamedTuple):
+    ranking: Tensor  # (B, K, M): the candidates, the heaviest first
+    log_likelihood: Tensor  # (B,)
 
 
 class Sweep(NamedTuple):
@@ -47,7 +57,7 @@ class GaussianSum:
 
     def filter(self, system: SwitchingSystem, batch: Batch) -> tuple[ByRegime, Belief]:
         beliefs, _, total = self._sweep(system, batch, _merge_lightest)
-        return ByRegime.of([merge(*belief) for belief in beliefs], total), tuple(beliefs[-1])
+        return ByRegime.of([merge(*belief) for belief in beliefs], total), beliefs[-1]
 
     def smooth(self, system: SwitchingSystem, batch: Batch) -> ByRegime:
         beliefs, rankings, total = self._sweep(system, batch, _merge_lightest)
@@ -57,7 +67,7 @@ class GaussianSum:
     def decode(self, system: SwitchingSystem, batch: Batch) -> F.HMMPath:
         """A beam search: with the lightest dropped and not merged, each component is one path."""
         count = self.num_components
-        beliefs, rankings, total = GaussianSum(count)._sweep(system, batch, _drop_lightest)
+        beliefs, rankings, total = self._sweep(system, batch, _drop_lightest, GaussianSum(count))
         log_share, index = beliefs[-1].log_weights.flatten(1).max(1)
         path = []
         for ranking, valid in zip(rankings[::-1], batch.valid.flip(1).unbind(1), strict=True):
@@ -83,26 +93,36 @@ class GaussianSum:
         """Return the component that each candidate (B, K, K N) of steps 1 to T - 1 went into."""
         return [ranking.argsort(-1).clamp(max=self.num_components - 1) for ranking in rankings[1:]]
 
-    def _sweep(self, system: SwitchingSystem, batch: Batch, reduce: Reduction) -> Sweep:
-        belief = None if batch.state is None else Components(*batch.state.belief)
-        beliefs: list[Components] = []
-        rankings, increments = [], []
-        moves, offsets = system.log_moves.unbind(1), system.transition_offset.unbind(1)
-        steps = zip(readings(system, batch), moves, offsets, batch.valid.unbind(1), strict=True)
-        for reading, log_move, offset, valid in steps:
-            if belief is None:
-                prior = system.first(None)
-            else:
-                prior = self._predicted(system, belief, log_move, offset)
-            reduced, ranking = reduce(update(prior, reading), self.num_components)
-            log_weights, increment = log_normalize(reduced.log_weights.flatten(1))
-            reduced = reduced._replace(log_weights=log_weights.view_as(reduced.log_weights))
-            belief = either(valid, reduced, beliefs[-1]) if beliefs else reduced
-            beliefs.append(belief)
-            rankings.append(ranking)
-            increments.append(increment)
-        terms = torch.stack(increments, dim=1).where(batch.valid, 0.0)
-        return Sweep(beliefs, rankings, check_steps(terms).sum(1))
+    def step(
+        self,
+        reduce: Reduction,
+        system: SwitchingSystem,
+        belief: Components | None,
+        reading: Reading,
+        noise: Noise,
+    ) -> tuple[Components, Outcome]:
+        if belief is None:
+            prior = system.first(None)
+        else:
+            prior = self._predicted(system, belief, reading.log_move, reading.offset)
+        reduced, ranking = reduce(observe(system, prior, reading), self.num_components)
+        log_weights, increment = log_normalize(reduced.log_weights.flatten(1))
+        reduced = reduced._replace(log_weights=log_weights.view_as(reduced.log_weights))
+        return reduced, Outcome(ranking, increment)
+
+    def _sweep(
+        self,
+        system: SwitchingSystem,
+        batch: Batch,
+        reduce: Reduction,
+        method: "GaussianSum | None" = None,
+    ) -> Sweep:
+        step = partial((method or self).step, reduce, system)
+        start = None if batch.state is None else Components(*batch.state.belief)
+        rows = sweep(step, start, readings(system, batch), summarize=lambda *both: both)[1]
+        beliefs, outcomes = zip(*rows, strict=True)
+        rankings, increments = zip(*outcomes, strict=True)
+        return Sweep(list(beliefs), list(rankings), total_log_likelihood(increments, batch))
 
 
 class InteractingModels(GaussianSum):
@@ -123,44 +143,37 @@ class InteractingModels(GaussianSum):
 
 
 def readings(system: SwitchingSystem, batch: Batch) -> Iterator[Reading]:
-    """Yield each step's observations (B, K, ...), as `update` takes them."""
-    seen = batch.observed[:, :, None, :, None]
-    centered = batch.y.nan_to_num(0.0)[:, :, None] - system.observation_offset
-    identity = torch.eye(batch.y.shape[2], dtype=batch.y.dtype, device=batch.y.device)
-    counts = batch.observed.sum(-1, keepdim=True).to(batch.y.dtype)
-    log_constants = system.log_allowed - counts * math.log(math.tau) / 2
-    fields = (centered[..., None].where(seen, 0.0), seen, log_constants)
-    for values, mask, log_constant in zip(*(x.unsqueeze(3).unbind(1) for x in fields), strict=True):
-        noise = system.observation_cov[:, None].where(mask & mask.mT, identity)
-        yield Reading(values, system.observation[:, None] * mask, noise, log_constant)
-
-
-def update(prior: Components, reading: Reading) -> Components:
-    """Condition (B, K, M) components, and weigh each by its evidence: NaN if it has no density."""
-    matrix, mean = reading.matrix, prior.mean[..., None]
-    cross = matrix @ prior.cov
-    factor, status = torch.linalg.cholesky_ex(cross @ matrix.mT + reading.noise)
-    residual = reading.centered - matrix @ mean
-    solved = torch.cholesky_solve(torch.cat([cross, residual], dim=-1), factor)
-    gain, distance = solved[..., :-1].mT, (solved[..., -1:] * residual).sum((-2, -1))
-    log_scale = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1).masked_fill(status != 0, torch.nan)
-    # Joseph's form is a sum of covariances, so rounding cannot make it indefinite.
-    kept = torch.eye(mean.shape[-2], dtype=mean.dtype, device=mean.device) - gain @ matrix
-    return Components(
-        prior.log_weights + reading.log_constant - log_scale - distance / 2,
-        (mean + gain @ residual)[..., 0],
-        symmetrize(push(kept, prior.cov) + push(gain, reading.noise)),
+    shortest = int(batch.lengths.min()) if batch.y.is_cpu and readable(batch.lengths) else 1
+    centered, valid = batch.y.nan_to_num(0.0)[:, :, None] - system.observation_offset, batch.valid
+    fields = (
+        centered,
+        batch.observed,
+        system.log_allowed,
+        system.log_moves,
+        system.transition_offset,
     )
+    for t, row in enumerate(zip(*(field.unbind(1) for field in fields), strict=True)):
+        yield Reading._make((*row, t, None if t < shortest else valid[:, t]))
 
 
-def check_steps(increments: Tensor) -> Tensor:
-    """Refuse log-likelihoods (B, T) of single steps that are NaN or +inf."""
+def observe(system: SwitchingSystem, prior: Components, reading: Reading) -> Components:
+    """Condition (B, K, M) components, and weigh each by its evidence: NaN if it has no density."""
+    matrix, centered = system.observation[:, None], reading.centered[:, :, None]
+    residual = centered - (matrix @ prior.mean[..., None])[..., 0]
+    noise, seen = system.observation_cov[:, None], reading.seen[:, None, None]
+    posterior, fit = condition(Gaussian(prior.mean, prior.cov), residual, matrix, noise, seen)
+    return Components(prior.log_weights + reading.log_allowed[..., None] + fit, *posterior)
+
+
+def total_log_likelihood(increments: Sequence[Tensor], batch: Batch) -> Tensor:
+    """Add up the steps' log-likelihoods (B,), and refuse one that is NaN or +inf."""
+    terms = torch.stack(tuple(increments), dim=1).where(batch.valid, 0.0)
     problem = (
         "The observation at step {step} of sequence {sequence} has no density: its predicted "
         "covariance is not finite and positive definite in every regime. Give observation_cov "
         "positive variances, check that the dynamics do not overflow, or use float64."
     )
-    return refuse(increments, ~(increments < torch.inf), problem)
+    return refuse(terms, ~(terms < torch.inf), problem).sum(1)
 
 
 def _merge_lightest(candidates: Components, count: int) -> tuple[Components, Tensor]:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchssm import functional as F
 from torchssm._core import Batch, apply, check_choice, check_count, check_nonnegative
+from torchssm.functional.internal import Components
 from torchssm.models._discrete.base import check_transitions
 from torchssm.models._discrete.chain import chain_statistics
-from torchssm.models._linear.statistics import noise_gains
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.hooks import Belief, Expectation
 from torchssm.models._protocol.prepare import Data
@@ -19,7 +19,6 @@ from torchssm.models._switching.simulation import simulate
 from torchssm.models._switching.start import start_switching
 from torchssm.models._switching.statistics import regime_moments
 from torchssm.models._switching.system import (
-    ByRegime,
     SwitchingEstimate,
     SwitchingSystem,
     regime_terms,
@@ -170,14 +169,14 @@ class SwitchingLinearModel(SequenceModel):
             self.observation_cov.expand(count, -1, -1),
         )
 
-    def build_system(self, batch: Batch) -> SwitchingSystem:
+    def _system(self, batch: Batch) -> SwitchingSystem:
         regimes = self._regimes(batch)
         return side_by_side(regimes) if self._separate_chains else regimes
 
     def check_batch(self, batch: Batch) -> Batch:
         size = self.state_dim * (self.num_states if self._separate_chains else 1)
         if batch.state is not None:
-            count, found = batch.state.belief[1].shape[1::2]
+            count, found = Components(*batch.state.belief).mean.shape[1::2]
             if (count, found) != (self.num_states, size):
                 raise ValueError(
                     f"state must hold {self.num_states} regimes and {size} continuous states, got "
@@ -189,32 +188,24 @@ class SwitchingLinearModel(SequenceModel):
         return prepare.step_labels(labels, self.num_states, batch)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._method().log_likelihood(self.build_system(batch), batch)
+        return self._method().log_likelihood(self._system(batch), batch)
 
     def filter_batch(self, batch: Batch) -> tuple[SwitchingEstimate, Belief]:
-        filtered, belief = self._method().filter(self.build_system(batch), batch)
+        filtered, belief = self._method().filter(self._system(batch), batch)
         return filtered.overall(batch.valid), belief
 
     def smooth_batch(self, batch: Batch) -> SwitchingEstimate:
-        return self._method().smooth(self.build_system(batch), batch).overall(batch.valid)
+        return self._method().smooth(self._system(batch), batch).overall(batch.valid)
 
     def decode_batch(self, batch: Batch) -> F.HMMPath:
-        return self._method().decode(self.build_system(batch), batch)
+        return self._method().decode(self._system(batch), batch)
 
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
-        return self._method().sample_posterior(self.build_system(batch), batch, num_samples)
+        return self._method().sample_posterior(self._system(batch), batch, num_samples)
 
     def impute_batch(self, batch: Batch) -> Tensor:
-        system = self.build_system(batch)
-        return self._filled(system, batch, self._method().smooth(system, batch))
-
-    @staticmethod
-    def _filled(system: SwitchingSystem, batch: Batch, smoothed: ByRegime) -> Tensor:
-        signal, seen = system.signal(smoothed.mean), batch.observed[:, :, None]
-        residuals = (batch.y[:, :, None] - signal).where(seen, 0.0)
-        # Correlated noise lets the observed coordinates speak for the missing ones.
-        expected = signal + apply(noise_gains(system.observation_cov, seen), residuals)
-        return (smoothed.probs[..., None] * expected).sum(2)
+        system = self._system(batch)
+        return self._method().smooth(system, batch).filled(system, batch)
 
     def initialize_batch(self, batch: Batch, attempt: int) -> None:
         start_switching(self, batch, attempt, self._separate_chains)
@@ -225,7 +216,7 @@ class SwitchingLinearModel(SequenceModel):
     def expect_batch(self, batch: Batch) -> Expectation:
         if not isinstance(method := self._method(), Variational):
             return super().expect_batch(batch)
-        found = method.expect(self.build_system(batch), batch)
+        found = method.expect(self._system(batch), batch)
         probs, states = found.switch.probs, found.states.smoothed
         driven = batch if self._is_driven else batch.replace(inputs=None)
         moments = regime_moments(driven, self._regimes(batch), probs, states, self._separate_chains)
@@ -233,7 +224,12 @@ class SwitchingLinearModel(SequenceModel):
         return Expectation(found.bound, [(self, moments), (self.transitions, counts)])
 
     def simulate_batch(self, batch: Batch) -> Any:
-        return simulate(self.build_system, batch, self.order)
+        return simulate(self._system, batch, self.order)
+
+
+def switching_system(model: SwitchingLinearModel, batch: Batch) -> SwitchingSystem:
+    """Return the system that inference works on, for a filter that wraps the model."""
+    return model._system(batch)
 
 
 class SwitchingLDS(SwitchingLinearModel):

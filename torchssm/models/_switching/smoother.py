@@ -16,10 +16,10 @@ from torchssm._core import (
     log_normalize,
     logsumexp,
     psd_cholesky,
-    push,
     symmetrize,
 )
-from torchssm.functional.internal import Components, either, merge
+from torchssm.functional.internal import Components, look_back, merge, step_back
+from torchssm.models._protocol.driver import either
 from torchssm.models._switching.system import SwitchingSystem
 
 
@@ -45,19 +45,15 @@ def _step_back(
 ) -> Components:
     """Correct each component under each next regime (B, K, K N), and average over those regimes."""
     mean, cov = now.mean.flatten(1, 2)[:, None], now.cov.flatten(1, 2)[:, None]
-    matrix, factored = system.transition[:, None], eliminate(predicted.cov)
-    gain = factored.solve(matrix @ cov).mT
+    factored = eliminate(predicted.cov)
+    backward = look_back(cov, system.transition[:, None], system.transition_cov[:, None], factored)
     shift = later.mean.take_along_dim(slot[..., None], dim=2) - predicted.mean
-    spread = later.cov.take_along_dim(slot[..., None, None], dim=2) + system.transition_cov[:, None]
-    kept = torch.eye(cov.shape[-1], dtype=cov.dtype, device=cov.device) - gain @ matrix
+    later_cov = later.cov.take_along_dim(slot[..., None, None], dim=2)
+    mean, cov = step_back(mean, backward, shift, later_cov)
 
     merged = slot == later.log_weights.shape[-1] - 1
     log_shares = _log_shares(predicted, factored, later, merged).where(merged, 0.0)
-    pairs = (
-        later.log_weights.gather(2, slot) + log_shares,
-        mean + (gain @ shift[..., None])[..., 0],
-        symmetrize(push(kept, cov) + push(gain, spread)),
-    )
+    pairs = later.log_weights.gather(2, slot) + log_shares, mean, symmetrize(cov)
     fields = merge(*(field.transpose(1, 2) for field in pairs))
     return Components(*(field.unflatten(1, now.log_weights.shape[1:]) for field in fields))
 

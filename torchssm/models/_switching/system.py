@@ -8,6 +8,7 @@ from torch import Tensor
 from torchssm._core import Batch, apply, push, safe_log
 from torchssm.functional.internal import Components, merge
 from torchssm.models._discrete.chain import clamped, full_log_moves
+from torchssm.models._linear.statistics import noise_gains
 from torchssm.models._protocol.hooks import Belief
 from torchssm.transitions import Transitions
 
@@ -69,6 +70,14 @@ class ByRegime(NamedTuple):
     def of(cls, steps: list[Components], log_likelihood: Tensor) -> "ByRegime":
         log_probs, mean, cov = (torch.stack(field, dim=1) for field in zip(*steps, strict=True))
         return cls(log_probs.exp(), mean, cov, log_likelihood)
+
+    def filled(self, system: SwitchingSystem, batch: Batch) -> Tensor:
+        """Return the mean (B, T, D) of each observation, given smoothed states."""
+        signal, seen = system.signal(self.mean), batch.observed[:, :, None]
+        residuals = (batch.y[:, :, None] - signal).where(seen, 0.0)
+        # Correlated noise lets the observed coordinates speak for the missing ones.
+        expected = signal + apply(noise_gains(system.observation_cov, seen), residuals)
+        return (self.probs[..., None] * expected).sum(2)
 
     def overall(self, valid: Tensor) -> "SwitchingEstimate":
         """Average the state over the regimes, and clear what lies past each length."""

@@ -1,0 +1,91 @@
+"""The steps of every filter and smoother that keeps Gaussians. Nothing here branches on a value.
+
+Leading axes broadcast, so one call serves a batch, a mixture's components or a bank of regimes.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchssm._core import (
+    LOG_ROOT_TWO_PI,
+    Elimination,
+    identity_like,
+    psd_cholesky,
+    push,
+    symmetrize,
+)
+
+
+class Gaussian(NamedTuple):
+    """Normal distributions: in a filter, N of them for each of B sequences.
+
+    Attributes:
+        mean: (B, N, n).
+        cov: (B, N, n, n).
+    """
+
+    mean: Tensor
+    cov: Tensor
+
+
+class Backward(NamedTuple):
+    """Given the next state x, a state is N(filtered mean + gain @ (x - predicted mean), spread)."""
+
+    gain: Tensor
+    spread: Tensor
+
+
+def condition(
+    prior: Gaussian, residual: Tensor, slope: Tensor, noise: Tensor, seen: Tensor
+) -> tuple[Gaussian, Tensor]:
+    """Observe residual = slope @ (x - prior.mean) + N(0, noise) where `seen` (..., m) is set.
+
+    Returns the posterior and the log-evidence (...), which is NaN if it has no density.
+    """
+    residual, slope = residual.where(seen, 0.0), slope.where(seen[..., None], 0.0)
+    noise, cross = observed_block(noise, seen), slope @ prior.cov
+    root, status = torch.linalg.cholesky_ex(cross @ slope.mT + noise)
+    gain = torch.cholesky_solve(cross, root).mT
+    white = torch.linalg.solve_triangular(root, residual[..., None], upper=False)[..., 0]
+    costs = 0.5 * white.square() + root.diagonal(dim1=-2, dim2=-1).log() + LOG_ROOT_TWO_PI
+    log_evidence = -costs.where(seen, 0.0).sum(-1)
+    mean = prior.mean + (gain @ residual[..., None])[..., 0]
+    cov = joseph(prior.cov, identity_like(mean) - gain @ slope, gain, noise)
+    return Gaussian(mean, cov), log_evidence.where(status == 0, torch.nan)
+
+
+def observed_block(noise: Tensor, seen: Tensor) -> Tensor:
+    """Give the missing coordinates of (..., m, m) unit variance, apart from all the others."""
+    return noise.where(seen[..., None] & seen[..., None, :], identity_like(noise))
+
+
+def joseph(cov: Tensor, retained: Tensor, gain: Tensor, noise: Tensor) -> Tensor:
+    """Return what an update leaves of `cov`, where `retained` is I - gain @ slope.
+
+    Joseph's form is a sum of covariances. The shorter difference can turn indefinite.
+    """
+    return symmetrize(push(retained, cov) + push(gain, noise))
+
+
+def look_back(cov: Tensor, slope: Tensor, noise: Tensor, predicted: Elimination) -> Backward:
+    """Return the Rauch-Tung-Striebel gain from a filtered covariance, and what it leaves of that.
+
+    The next state is slope @ x + N(0, noise), and `predicted` factors its covariance.
+    """
+    gain = predicted.solve(slope @ cov).mT
+    return Backward(gain, joseph(cov, identity_like(cov) - gain @ slope, gain, noise))
+
+
+def step_back(mean: Tensor, backward: Backward, shift: Tensor, later_cov: Tensor) -> Gaussian:
+    """Correct a filtered mean, given that smoothing moved the next state's mean by `shift`."""
+    gain, spread = backward
+    return Gaussian(mean + (gain @ shift[..., None])[..., 0], spread + push(gain, later_cov))
+
+
+def draw(belief: Gaussian, count: int) -> Tensor:
+    """Draw (B, count, n), given means (B, n) and covariances (B, n, n)."""
+    mean = belief.mean[:, None]
+    noise = torch.randn(len(mean), count, mean.shape[2], dtype=mean.dtype, device=mean.device)
+    return mean + noise @ psd_cholesky(belief.cov).mT
