@@ -152,7 +152,9 @@ def _exact(history: History, log_transition: LogTransition, t: int, picks: Tenso
     for moves in all_moves(log_transition, t, previous, following):
         scores = moves + history.log_weights[:, t - 1, None]
         _check_reachable(scores.amax(2), t, history.lengths)
-        draws.append(multinomial(scores.softmax(2).flatten(0, 1), num_draws=1).view(scores.shape[:2]))
+        draws.append(
+            multinomial(scores.softmax(2).flatten(0, 1), num_draws=1).view(scores.shape[:2])
+        )
     return torch.cat(draws, dim=1)
 
 
