@@ -47,7 +47,7 @@ def _reader(model: Any) -> Callable[[Any], tuple[emissions.Emission, Values]]:
             "For another model, build a torchssm.HMM and assign its values."
         )
     # hmmlearn's subclasses define their density under these private names.
-    densities = model._compute_likelihood, model._compute_log_likelihood  # noqa: SLF001, RUF100
+    densities = model._compute_likelihood, model._compute_log_likelihood  # noqa: SLF001
     if any(library_of(density) != "hmmlearn" for density in densities):
         raise TypeError(
             f"{name} replaces the density of {kinds[0]}, and code cannot be converted. "

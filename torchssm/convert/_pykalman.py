@@ -53,7 +53,7 @@ def from_pykalman(model: Any) -> LinearGaussianSSM:
 def _values(model: Any) -> dict[str, Any]:
     values = {}
     # The attributes themselves may be None, or numbers that stand for matrices.
-    resolved = model._initialize_parameters()  # noqa: SLF001, RUF100 (pykalman has no public way)
+    resolved = model._initialize_parameters()  # noqa: SLF001 (pykalman has no public way)
     for (theirs, ours, axes), value in zip(_FIELDS, resolved, strict=True):
         if value.ndim > axes:
             raise ValueError(

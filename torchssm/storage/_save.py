@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchssm.models import SequenceModel, StateSpaceModel
+from torchssm.models.internal import captured_tensors
 from torchssm.parameters import Constrained
 from torchssm.parameters.internal import added_attributes, is_library, recorded_arguments
 from torchssm.storage import _classes as classes
@@ -153,7 +154,7 @@ def _unused(name: str, taken: dict[str, Any]) -> str:
 def _warn_of_captured(model: nn.Module) -> None:
     owned = {id(parameter) for parameter in model.parameters()}
     processes = (module for module in model.modules() if isinstance(module, StateSpaceModel))
-    if any(x.requires_grad and id(x) not in owned for p in processes for x in p._captured()):
+    if any(x.requires_grad and id(x) not in owned for p in processes for x in captured_tensors(p)):
         warnings.warn(
             "A function in the model uses trainable tensors that the model does not own, so they "
             "were not saved. Attach them, as in `model.network = network`, and save again.",

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchssm
 from tests.models.test_devices import on_device, run
+from torchssm.filters import Noise
 from torchssm import EnsembleKalmanFilter, LinearGaussianSSM, ParticleFilter, StateSpaceModel
 from torchssm.filters import Localization
 from torchssm.filters._ensemble.analysis import rotated, symmetric_root
@@ -203,7 +204,7 @@ def test_rotations_favour_no_member():
     anomalies = torch.tensor([3.0, -1, -1, -1]).double().expand(4000, 4)[..., None]
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        mixed = rotated(anomalies)[..., 0]
+        mixed = rotated(anomalies, Noise())[..., 0]
     assert mixed.mean(0).abs().max() < 0.12
     assert_close(mixed.square().mean(0), torch.full((4,), 3.0).double(), rtol=0.06, atol=0)
 

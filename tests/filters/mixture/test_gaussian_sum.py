@@ -14,7 +14,7 @@ from torchssm import LinearGaussianSSM, StateSpaceModel
 from torchssm import functional as F
 from torchssm.filters import GaussianSumFilter
 from torchssm.filters._mixture.reduction import reduce
-from torchssm.filters._mixture.splitting import Splitter
+from torchssm.filters._mixture.splitting import split
 from torchssm.functional._mixture import Components, merge
 
 EXACT = {"rtol": 0, "atol": 1e-8}
@@ -154,7 +154,7 @@ def test_splitting_and_reduction_keep_the_moments(seed, size, singular):
     cov = covariances(2, 3, 2, seed=seed) * (torch.tensor([[1, 0], [0, 0]]) if singular else 1)
     parts = Components(3 * randn(2, 3, seed=seed), randn(2, 3, 2, seed=seed + 1), cov)
     parts.log_weights[0, 1] = -torch.inf
-    reduced, groups = reduce(Splitter([3, 2], cov)(parts), size)
+    reduced, groups = reduce(split(parts, (3, 2)), size)
     assert_close(merge(*reduced), merge(*parts), **EXACT)
     assert all(row.unique().tolist() == list(range(size)) for row in groups)
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchssm._core import lasting
 from torchssm._core import check_above
 from torchssm.parameters import Part
 
@@ -72,6 +73,7 @@ class Localization(Part):
         # Not buffers, which would set the dtype of a model that has no parameters.
         self._of_states = _neighbours(states, sensors, radius, periods)
         self._of_sensors = _neighbours(sensors, sensors, radius, periods)
+        self._copies: dict[Any, tuple[Neighbours, Neighbours]] = {}  # or each step would wait
 
     def extra_repr(self) -> str:
         return f"radius={self._radius}, neighbours={self._of_states.sensors.shape[1]}"
@@ -85,7 +87,10 @@ class Localization(Part):
                 f"but the model has {state_dim} and {obs_dim}. Give one entry of positions for "
                 "each coordinate, and one of obs_positions for each column of y."
             )
-        return self._of_states.to(like), self._of_sensors.to(like)
+        if (key := (like.dtype, like.device)) not in self._copies:
+            with lasting():
+                self._copies[key] = self._of_states.to(like), self._of_sensors.to(like)
+        return self._copies[key]
 
 
 def _gaspari_cohn(distance: Tensor) -> Tensor:

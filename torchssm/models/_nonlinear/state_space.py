@@ -20,6 +20,7 @@ from torchssm._core import (
 from torchssm.models._nonlinear.law import Law
 from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.parameters import Part
+from torchssm.parameters.internal import own_parameter
 
 _PIECES = ("initial", "dynamics", "emission")
 _KEYWORDS = ("inputs", "time", "dt")
@@ -138,9 +139,6 @@ class StateSpaceModel(Part):
                 raise ValueError(f"{name} takes inputs, so pass inputs of shape (*batch, T, U).")
         return Law(piece(*states, **keywords), shape, moment.dt.dtype, name)
 
-    def _captured(self) -> Iterator[Tensor]:
-        return captured_tensors(self)
-
     def _needs_engine(self, action: str) -> str:
         return (
             f"A {type(self).__name__} only describes a process, and cannot {action} by itself. "
@@ -172,7 +170,7 @@ def stepping(module: nn.Module) -> Iterator[None]:
         for part in module.modules()
         if isinstance(part, Part)
         for key in module_table(part)
-        if (parameter := part._own(key[1:])) is not None and key[1:] not in vars(part)
+        if (parameter := own_parameter(part, key[1:])) is not None and key[1:] not in vars(part)
     ]
     was_validating = validates(Distribution)
     Distribution.set_default_validate_args(False)

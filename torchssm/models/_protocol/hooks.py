@@ -97,12 +97,15 @@ class Hooks(Part):
         return None
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
+        """Return (B,). Define it where that costs less than `filter_batch`."""
         return self.filter_batch(batch)[0].log_likelihood
 
     def smooth_batch(self, batch: Batch) -> Any:
+        """Return a record like the filter's, given the whole sequences."""
         self._cannot("smooth")
 
     def decode_batch(self, batch: Batch) -> Any:
+        """Return a record of the most probable path."""
         self._cannot("decode")
 
     def impute_batch(self, batch: Batch) -> Tensor:
@@ -141,6 +144,7 @@ class Hooks(Part):
         return batch
 
     def check_labels(self, labels: Data, batch: Batch) -> Tensor:
+        """Return the caller's labels as integers (B, T) or (B,), -1 where unknown."""
         raise ValueError(f"{type(self).__name__} takes no labels; they name the states of an HMM.")
 
     def _cannot(self, verb: str) -> NoReturn:
@@ -165,6 +169,7 @@ class Hooks(Part):
         labels: Data | None = None,
         state: State | None = None,
     ) -> Batch:
+        """Check and convert a verb's arguments into what the hooks take."""
         batch = prepare.observations(y, lengths, self.obs_dim, self.reference_tensor(y))
         batch = batch.replace(
             y=self.check_observations(batch.y),
@@ -186,6 +191,10 @@ class Hooks(Part):
         state: State | None = None,
         prefix: str = "",
     ) -> Batch:
+        """Return a batch with axes `shape` in which all is missing, to simulate or predict.
+
+        Errors put `prefix` before the names of `inputs` and `times`.
+        """
         like = self.reference_tensor(state.past if isinstance(state, State) else None)
         batch = prepare.unobserved(shape, num_steps, self.obs_dim, like)
         batch = batch.replace(state=prepare.state(state, batch, type(self).__name__))

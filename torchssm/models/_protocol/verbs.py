@@ -27,6 +27,9 @@ class SequenceModel(Hooks):
     - `state=`: carry on from what `step` or `advance` returned, rather than start afresh.
     - `generator=` or `seed=`: make the draws repeatable.
 
+    A subclass answers the verbs through hooks, whose names end in `_batch`. `filter_batch` alone
+    gives the likelihood, `filter`, `step`, `advance` and `fit`.
+
     Attributes:
         obs_dim: D, the number of observed columns.
         metadata: Your own notes, as JSON values. `torchssm.save` keeps them with the model.

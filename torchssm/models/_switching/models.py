@@ -229,7 +229,7 @@ class SwitchingLinearModel(SequenceModel):
 
 def switching_system(model: SwitchingLinearModel, batch: Batch) -> SwitchingSystem:
     """Return the system that inference works on, for a filter that wraps the model."""
-    return model._system(batch)
+    return model._system(batch)  # noqa: SLF001
 
 
 class SwitchingLDS(SwitchingLinearModel):
