@@ -301,6 +301,7 @@ def test_no_option_waits_for_an_accelerator_in_the_time_loop(update):
     options = {"update": update, "rotate": True, "inflation": 1.1, "localization": ring(5)}
     engine = on_device(EnsembleKalmanFilter(Lorenz96(5), 3, **options))
     y = with_gaps(5, 5).expand(2, -1, -1)
+    run(engine, "smooth", y, {}, 2)  # The first call copies the tables of neighbours.
     assert not run(engine, "smooth", y, {}, 3)[1] - run(engine, "smooth", y, {}, 2)[1]
 
 
