@@ -12,14 +12,22 @@ from torchssm.parameters.internal import all_fixed
 class Emission(Part):
     """The distribution of an observation (D,) under each of K states.
 
-    A subclass whose coordinates are independent given the state defines `marginals` alone. Adding
-    `statistics`, `closed_form` and `maximize` gives it an exact M-step.
+    A subclass calls `super().__init__(num_states, dim)`, holds its values as
+    `torchssm.parameters`, and defines:
+
+    - `marginals`, which is enough if coordinates are independent given the state. If they are
+      not, `log_prob`, `sample` and `impute` too.
+    - For an exact M-step, `statistics` (sums that add up over batches), `closed_form` (each
+      `self.constrained(name)` that it solves for) and `maximize` (which calls their `update`).
+      EM moves all other parameters by line search.
+    - Optionally `check` for its support, and `features` and `initialize` for its start.
 
     Weights are (B, T, K): the probability of each state at each step, 0 past a length.
     """
 
     input_dim = 0  # columns of `inputs` that it reads
     order = 0  # earlier observations that it reads
+    is_conditional = False  # whether the first `order` steps are given, not scored
     is_discrete = False  # whether observations are whole numbers, with -1 for a missing one
 
     def __init__(self, num_states: int, dim: int) -> None:

@@ -28,7 +28,7 @@ class CategoricalAutoregressive(Emission):
     """
 
     probs: Tensor
-    is_discrete = True
+    is_discrete = is_conditional = True
 
     def __init__(
         self, num_states: int, num_symbols: int, order: int, *, probability_floor: float = 1e-12

@@ -81,6 +81,7 @@ class LinearPredictor(Emission):
     input_weights: Tensor
     _typical_lag: Tensor  # (D,): stands in for an unknown lag when drawing; never scored
     _intercept: Intercept
+    is_conditional = True
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name.endswith("_weights") and own_parameter(self, "intercept") is not None:

@@ -9,11 +9,13 @@ from torchssm.learning._fit.objective import (
     is_noisy,
     locating,
 )
+from torchssm.learning._fit.restarts import best_start
 from torchssm.learning._fit.shard import gathered, rank_and_count
 
 __all__ = [
     "Journal",
     "NonFiniteError",
+    "best_start",
     "blaming_divergence",
     "check_finite",
     "check_trainable",

@@ -7,7 +7,17 @@ from torchssm.parameters import Part, Statistics
 
 
 class Transitions(Part):
-    """A Markov chain on K states: its first distribution, and its moves as `[from, to]`."""
+    """A Markov chain on K states: its first distribution, and its moves as `[from, to]`.
+
+    A subclass calls `super().__init__(num_states)`, holds its values as `torchssm.parameters`, and
+    defines:
+
+    - `log_initial` and `log_matrices`, which are enough for every verb and for `fit`.
+    - For an exact M-step, `statistics` (sums that add up over batches), `closed_form` (each
+      `self.constrained(name)` that it solves for) and `maximize` (which calls their `update`).
+      EM moves all other parameters by line search, as it must where the moves vary in time.
+    - Optionally `initialize` for its start, and `input_dim` or `order` if it reads the batch.
+    """
 
     input_dim = 0  # columns of `inputs` that it reads
     order = 0  # earlier observations that it reads

@@ -4,7 +4,7 @@ from torch import nn
 from torch.distributions import Normal
 
 from torchssm import LinearGaussianSSM, ParticleFilter, StateSpaceModel, fit
-from torchssm.learning._fit.gradient import NOISE_WINDOW, _NoisyPlateaus
+from torchssm.learning._fit.gradient import NOISE_WINDOW, NoisyPlateaus
 from torchssm.models import StochasticVolatility
 
 
@@ -47,7 +47,7 @@ def test_a_lucky_value_is_no_plateau_but_the_end_of_a_trend_is():
     noise = torch.randn(400, generator=torch.Generator().manual_seed(0))
     values = 0.1 * torch.arange(400).clamp(max=200) + noise
     values[30] += 15
-    is_plateau = _NoisyPlateaus(tol=1e-5)
+    is_plateau = NoisyPlateaus(tol=1e-5)
     plateaus = [step for step, value in enumerate(values.tolist()) if is_plateau(value)]
     assert 200 < plateaus[0] <= 200 + 5 * NOISE_WINDOW
 

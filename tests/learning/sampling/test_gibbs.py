@@ -23,8 +23,8 @@ from torch.distributions import (
 from torchssm import HMM, LinearGaussianSSM, emissions, transitions
 from torchssm.data import load_dataset
 from torchssm.learning import gibbs, gibbs_changepoint, poisson_changepoint
+from torchssm.learning._conjugate.table import updates_of
 from torchssm.learning._sampling.changepoint import _Splits
-from torchssm.learning._sampling.gibbs import blocks_of
 from torchssm.parameters import ConditionalNormal, InverseWishart
 
 CHAINS, SWEEPS, LIMIT = 2000, 5, 4.5  # |z| passes 4.5 by chance once in 150000
@@ -82,7 +82,7 @@ def joint_z(model, draw_path, draw_data, inputs=None):
     template = torch.zeros(2, 4, 2)
     template[0, 1, 0] = template[0, 2] = template[1, 0, 1] = torch.nan
     batch = model.double().prepare_batch(template, LENGTHS, inputs)
-    blocks, values = blocks_of(model, batch), from_prior(model)
+    blocks, values = updates_of(model).gibbs(model, batch), from_prior(model)
     states = draw_path(values)
 
     def snapshot():

@@ -35,7 +35,7 @@ def choose_num_states(
     inputs: Data | None = None,
     times: Data | None = None,
     *,
-    criterion: str = "bic",
+    criterion: str | Callable[[SequenceModel, FitResult], float] = "bic",
     held_out: Data | Mapping[str, Data] | None = None,
     **options: Any,
 ) -> Selection:
@@ -44,10 +44,12 @@ def choose_num_states(
     Args:
         y: (*batch, T, D), with the other data as for `fit`.
         criterion: "bic", "aic", or "held_out" for the negative log-likelihood of `held_out`.
+            Or your own `criterion(model, result)` of a fitted model, for which lower is better.
         held_out: Other sequences: a `y`, or a dict of the model's keyword arguments.
         options: Passed to `fit`, such as `labels`, `restarts` and `seed`.
     """
-    check_choice("criterion", criterion, ("bic", "aic", "held_out"))
+    if not callable(criterion):
+        check_choice("criterion", criterion, ("bic", "aic", "held_out"))
     if (criterion == "held_out") != (held_out is not None):
         raise ValueError("Pass held_out data and criterion='held_out' together, or neither.")
     models = {count: make_model(count) for count in candidates}
@@ -58,7 +60,11 @@ def choose_num_states(
     fits = {
         count: fit(model, y, lengths, inputs, times, **options) for count, model in models.items()
     }
-    if held_out is None:
+    if callable(criterion):
+        scores = {count: float(criterion(models[count], fits[count])) for count in fits}
+        if any(map(math.isnan, scores.values())) or min(scores.values()) == math.inf:
+            raise ValueError(f"criterion must give no NaN, and some finite score; got {scores}.")
+    elif held_out is None:
         scores = {count: getattr(result, criterion) for count, result in fits.items()}
     else:
         scores = {count: _loss(model, held_out) for count, model in models.items()}

@@ -1,8 +1,6 @@
 """One call that fits any model."""
 
-import copy
 import math
-import statistics
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -21,23 +19,23 @@ from torchssm._core import (
     random_scope,
     widest_dtype,
 )
-from torchssm.emissions import CategoricalAutoregressive
-from torchssm.emissions.internal import LinearPredictor
+from torchssm.learning._fit.custom import CustomMethod, check_method, custom
 from torchssm.learning._fit.em import em
-from torchssm.learning._fit.gradient import NOISE_WINDOW, adam, lbfgs, trainable
-from torchssm.learning._fit.iteration import Run, follow
+from torchssm.learning._fit.gradient import adam, lbfgs, trainable
+from torchssm.learning._fit.iteration import follow
 from torchssm.learning._fit.journal import Journal
 from torchssm.learning._fit.objective import is_noisy
+from torchssm.learning._fit.restarts import Outcome, best_start, snapshot
 from torchssm.learning._fit.shard import Shard
-from torchssm.models import VAR, KalmanModel, SequenceModel, StateSpaceModel
+from torchssm.models import KalmanModel, SequenceModel, StateSpaceModel
 from torchssm.models.internal import Data, check_resolution, start
 from torchssm.models.structural import Component
 from torchssm.parameters.internal import constrained_in, count_free, perturb
 
 Method = Callable[[SequenceModel, Shard, float, dict[str, Any]], Iterator[float]]
 
-# Fresh starts find the basins. Shaking the best fit then finds better optima close beside it.
-_LEAST_FRESH, _FRESH_SHARE, _SHAKE = 5, 0.6, 0.3
+# Fresh starts find the basins. Perturbing the best fit then finds better optima close beside it.
+_LEAST_FRESH, _FRESH_SHARE, _PERTURBATION = 5, 0.6, 0.3
 _DISTANT = 3000  # standard deviations; L-BFGS has been seen to stall from 10000
 
 
@@ -69,7 +67,7 @@ def fit(
     times: Data | None = None,
     *,
     labels: Data | None = None,
-    method: str | None = None,
+    method: str | CustomMethod | None = None,
     max_iter: int = 1000,
     tol: float = 1e-5,
     restarts: int = 1,
@@ -90,10 +88,16 @@ def fit(
             The default is "em", or "adam" where the likelihood is a Monte Carlo estimate, as a
             particle filter's is. The result's log-likelihood is then one such estimate.
             It is "lbfgs" for a linear or switching linear model that has no M-step.
+
+            Your own is a generator function `method(model, loss)`, called once for each start,
+            that moves the parameters and yields after each step. `loss()` is a closure as for
+            `torch.optim`: it returns minus the objective per time step, and sets each `.grad`
+            unless gradients are off. It works in float64 with dropout off, if the likelihood is
+            exact. It has converged when it returns, or five steps stay within `tol`.
         tol: Stop when the objective gains less than this many nats in all.
         restarts: The number of starts, of which the best is kept. The first keeps values that
             were set; later ones replace all but the frozen ones, each in a different way. Beyond
-            five starts, the last two fifths shake the best fit so far.
+            five starts, the last two fifths perturb the best fit so far.
         learning_rate: For "adam". The default suits the library's unit-free parameters; networks
             usually need less.
         progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
@@ -120,7 +124,7 @@ def fit_batches(
     sample: Mapping[str, Any],
     *,
     shared: bool = False,
-    method: str | None,
+    method: str | CustomMethod | None,
     max_iter: int,
     tol: float,
     restarts: int,
@@ -139,7 +143,11 @@ def fit_batches(
         "adam": partial(adam, learning_rate=check_nonnegative("learning_rate", learning_rate)),
     }
     method = _suitable(method, model)
-    steps = methods[check_choice("method", method, methods)]
+    if isinstance(method, str):
+        name, steps = method, methods[check_choice("method", method, methods)]
+    else:
+        check_method(method)
+        name, steps = getattr(method, "__name__", "fit"), partial(custom, method)
     check_count("max_iter", max_iter), check_count("restarts", restarts)
     check_nonnegative("tol", tol)
     with torch.no_grad():
@@ -149,22 +157,24 @@ def fit_batches(
 
     journal = journal or Journal()
 
-    def run(shard: Shard, batch: Batch) -> Run:
+    def run(shard: Shard, batch: Batch, attempt: int) -> Outcome:
         if not journal.history:
-            _begin(model, batch, journal.attempt, restarts)
+            if attempt > 1:  # each start follows on from the best so far
+                model.load_state_dict(journal.best["parameters"])
+            _begin(model, batch, attempt, restarts)
             shard.synchronize()
-        title = method if restarts == 1 else f"{method}, start {journal.attempt + 1} of {restarts}"
+        title = name if restarts == 1 else f"{name}, start {attempt + 1} of {restarts}"
         values = steps(model, shard, tol, journal.memory)
         record = partial(journal.record, model)
         return follow(values, journal.history, record, max_iter, title, progress)
 
-    with _restored_on_error(model), _fitting(model, exact=method != "adam"):
+    with _restored_on_error(model), _fitting(model, exact=method != "adam" and not is_noisy(model)):
         if model.reference_tensor().dtype != batch.y.dtype:
             with torch.no_grad():
                 batch = model.prepare_batch(**sample)
         is_whole = len(batches) == 1 and batches[0] is sample
         shard = Shard(model, batches, shared, prepared=batch if is_whole else None)
-        best = _best_of(partial(run, shard, batch), model, restarts, journal)
+        best = best_start(model, restarts, partial(run, shard, batch), journal)
         return _summary(model, shard, best, is_scored=method == "em")
 
 
@@ -202,7 +212,7 @@ def _warn_of_distant_inputs(model: SequenceModel, batch: Batch) -> None:
         )
 
 
-def _suitable(method: str | None, model: SequenceModel) -> str:
+def _suitable(method: str | CustomMethod | None, model: SequenceModel) -> str | CustomMethod:
     if method is None:
         return "adam" if is_noisy(model) else model.default_method()
     if is_noisy(model) and method in ("em", "lbfgs"):
@@ -218,37 +228,14 @@ def _begin(model: SequenceModel, batch: Batch, attempt: int, restarts: int) -> N
         start(model, batch, attempt, overwrite=attempt > 0)
     else:
         for parameter in constrained_in(model):
-            perturb(parameter, _SHAKE)
-
-
-def _best_of(run: Callable[[], Run], model: SequenceModel, restarts: int, journal: Journal) -> Run:
-    def score(history: list[float]) -> float:
-        return statistics.fmean(history[-NOISE_WINDOW if is_noisy(model) else -1 :])
-
-    journal.restore(model)
-    while journal.attempt < restarts:
-        try:
-            latest = run()
-        except ValueError as error:
-            if not journal.best:  # only a first start can show that the data is not to blame
-                raise
-            message = f"Start {journal.attempt + 1} failed, and is left out. {error}"
-            warnings.warn(message, stacklevel=4)
-        else:
-            if not journal.best or score(latest.history) > score(journal.best["history"]):
-                journal.best = latest._asdict() | {"parameters": _snapshot(model)}
-        if journal.attempt:
-            model.load_state_dict(journal.best["parameters"])
-        journal.next_start()
-        journal.record(model, force=journal.attempt == restarts)
-    return Run(journal.best["history"], journal.best["converged"])
+            perturb(parameter, _PERTURBATION)
 
 
 @torch.no_grad()
-def _summary(model: SequenceModel, shard: Shard, run: Run, is_scored: bool) -> FitResult:
+def _summary(model: SequenceModel, shard: Shard, run: Outcome, is_scored: bool) -> FitResult:
     """`is_scored` tells that the history ends with the objective at the model's parameters."""
     if is_scored:
-        log_likelihood = run.history[-1] - model.log_prior().item()
+        log_likelihood = run["history"][-1] - model.log_prior().item()
     else:
         log_likelihood = shard.sum(
             lambda batch: model.eval().log_likelihood_batch(batch).sum()
@@ -257,13 +244,13 @@ def _summary(model: SequenceModel, shard: Shard, run: Run, is_scored: bool) -> F
     num_scored = int(shard.sum(lambda batch: batch.observed[:, given:].any(-1).sum()))
     aic = 2 * count - 2 * log_likelihood
     bic = count * math.log(max(num_scored, 1)) - 2 * log_likelihood
-    return FitResult(log_likelihood, run.history, run.converged, aic, bic, count)
+    return FitResult(log_likelihood, run["history"], run["converged"], aic, bic, count)
 
 
 def _num_given(model: SequenceModel) -> int:
     """Count the first steps that go unscored. Networks and transitions read lags, but score all."""
-    conditional = VAR | LinearPredictor | CategoricalAutoregressive
-    return max((part.order for part in model.modules() if isinstance(part, conditional)), default=0)
+    parts: list[Any] = [part for part in model.modules() if getattr(part, "is_conditional", False)]
+    return max((part.order for part in parts), default=0)
 
 
 @contextmanager
@@ -294,16 +281,9 @@ def _fitting(model: SequenceModel, exact: bool) -> Iterator[None]:
 @contextmanager
 def _restored_on_error(model: nn.Module) -> Iterator[None]:
     """An interrupt is no error: it keeps the progress so far."""
-    original = _snapshot(model)
+    original = snapshot(model)
     try:
         yield
     except Exception:
         model.load_state_dict(original)
         raise
-
-
-def _snapshot(model: nn.Module) -> dict[str, torch.Tensor]:
-    values = model.state_dict()
-    for name, value in values.items():  # `deepcopy` takes many times as long over a tensor
-        values[name] = value.clone() if isinstance(value, torch.Tensor) else copy.deepcopy(value)
-    return values

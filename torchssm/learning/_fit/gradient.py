@@ -58,10 +58,10 @@ def adam(
     """Full-batch Adam, whose rate falls at each plateau. The last plateau is convergence."""
     parameters = trainable(model)
     optimizer = torch.optim.Adam(parameters, lr=learning_rate)
-    is_plateau, decays = (_NoisyPlateaus if is_noisy(model) else _Plateaus)(tol), 0
+    is_plateau, decays = (NoisyPlateaus if is_noisy(model) else _Plateaus)(tol), 0
     for step in count():
         with blaming_divergence(partial(int, step), "learning_rate"):
-            value = _backward(model, shard, parameters)
+            value = backward(model, shard, parameters)
         yield value
         if is_plateau(value):
             decays += 1
@@ -86,7 +86,7 @@ class _Plateaus:
         return is_plateau
 
 
-class _NoisyPlateaus:
+class NoisyPlateaus:
     """The same for estimates: one lucky value would be a record, so only means count."""
 
     def __init__(self, tol: float) -> None:
@@ -121,7 +121,7 @@ class LineSearch:
         if self._latest is None or not torch.equal(self._latest[0], point):
             self._latest = None
             with torch.enable_grad():
-                value = _backward(self._model, self._shard, self._parameters)
+                value = backward(self._model, self._shard, self._parameters)
             self._latest = point, value
         return self._latest[1]
 
@@ -172,7 +172,7 @@ class LineSearch:
         )
 
 
-def _backward(model: SequenceModel, shard: Shard, parameters: list[nn.Parameter]) -> float:
+def backward(model: SequenceModel, shard: Shard, parameters: list[nn.Parameter]) -> float:
     """Leave the gradient of the loss per time step in `.grad`, and return the objective."""
     num_steps = shard.num_steps
 

@@ -1,14 +1,9 @@
 """Running an iterative method to its end, under a progress bar."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any
 
 from tqdm.auto import tqdm
-
-
-class Run(NamedTuple):
-    history: list[float]
-    converged: bool
 
 
 def follow(
@@ -18,7 +13,7 @@ def follow(
     max_iter: int,
     title: str,
     progress: bool | None,
-) -> Run:
+) -> dict[str, Any]:
     """Run a method and extend `history`, until it converges or has taken `max_iter` iterations."""
     next(values)  # the starting point is no iteration
     hidden = None if progress is None else not progress
@@ -28,6 +23,6 @@ def follow(
             bar.set_postfix_str(f"objective {value:.4f}", refresh=False)
             bar.update()
             if len(history) == max_iter:
-                return Run(history, converged=False)
+                return {"history": history, "converged": False}
             record()
-    return Run(history, converged=True)
+    return {"history": history, "converged": True}

@@ -9,7 +9,7 @@ from torch.distributions import Categorical, Gamma
 
 from torchssm._core import as_sequences, broadcast_shape, check_count, random_scope, widest_dtype
 from torchssm.emissions.internal import check_whole_numbers
-from torchssm.learning._priors.conjugate import gamma_posterior
+from torchssm.learning._conjugate.priors import gamma_posterior
 from torchssm.learning._sampling.draws import Draws, collect
 from torchssm.models.internal import Data, observations
 

@@ -6,16 +6,13 @@ from itertools import count
 
 import torch
 
-from torchssm._core import Batch, check_count, random_scope, widest_dtype
+from torchssm._core import check_count, random_scope, widest_dtype
+from torchssm.learning._conjugate.gibbs_regression import Values
+from torchssm.learning._conjugate.table import Blocks, updates_of
 from torchssm.learning._fit.objective import finite_total
 from torchssm.learning._sampling.draws import Draws, collect
-from torchssm.learning._sampling.gibbs_hmm import HMMBlocks
-from torchssm.learning._sampling.gibbs_linear import LinearBlocks
-from torchssm.learning._sampling.gibbs_regression import Values
-from torchssm.models import HMM, LinearGaussianSSM, SequenceModel
+from torchssm.models import SequenceModel
 from torchssm.models.internal import Data, start
-
-Blocks = HMMBlocks | LinearBlocks
 
 
 @torch.no_grad()
@@ -46,15 +43,11 @@ def gibbs(
     """
     check_count("num_draws", num_draws), check_count("warmup", warmup, least=0)
     check_count("num_chains", num_chains)
-    if type(model) not in (HMM, LinearGaussianSSM):
-        raise TypeError(
-            f"model must be an HMM or a LinearGaussianSSM, got {type(model).__name__}. "
-            "Use metropolis, which takes any model."
-        )
+    updates = updates_of(model)
     device = model.reference_tensor().device
     model = copy.deepcopy(model).to(widest_dtype(device))
     batch = model.prepare_batch(y, lengths, inputs, times, labels=labels)
-    blocks = blocks_of(model, batch)
+    blocks = updates.gibbs(model, batch)
     names = [name for name, p in model.named_constrained() if p.num_free and not p.frozen]
     if not names:
         raise ValueError("Every parameter is frozen. Unfreeze some, or use model.sample_posterior.")
@@ -64,12 +57,6 @@ def gibbs(
         values = {name: v.expand(num_chains, *v.shape) for name, v in model.named_values()}
         names += ["states"] * keep_states
         return collect(_sweeps(blocks, values), names, warmup, num_draws)
-
-
-def blocks_of(model: SequenceModel, batch: Batch) -> Blocks:
-    if isinstance(model, LinearGaussianSSM):
-        return LinearBlocks(model, batch)
-    return HMMBlocks(model, batch)  # type: ignore[arg-type]
 
 
 def _sweeps(blocks: Blocks, values: Values) -> Iterator[Values]:

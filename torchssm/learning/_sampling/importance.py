@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from torchssm._core import check_count, random_scope
 from torchssm.learning._sampling.draws import Draws
 from torchssm.learning._sampling.metropolis import Chains
-from torchssm.learning._sampling.posterior import LogPosterior, warn
+from torchssm.learning._sampling.posterior import Target, warn
 from torchssm.learning._sampling.proposals import Mixture
 from torchssm.models import SequenceModel
 from torchssm.models.internal import Data
@@ -72,24 +72,24 @@ def importance_sample(
         vectorize: Score many draws in one call under `torch.func.vmap`.
     """
     check_count("num_draws", num_draws), check_count("warmup", warmup, least=0)
-    posterior = LogPosterior(model, y, lengths, inputs, times, labels=labels, vectorize=vectorize)
-    with random_scope(generator, seed, posterior.start.device), posterior._sampling():
+    posterior = Target(model, y, lengths, inputs, times, labels=labels, vectorize=vectorize)
+    with random_scope(generator, seed, posterior.start.device), posterior.sampling():
         source: Distribution | Mixture
         if proposal is None:
             source = Chains(posterior, num_chains, spread).adapt(warmup)
-            posterior._failures.clear()
+            posterior.failures.clear()
         else:
             source = _checked(proposal, posterior.start.shape)
         vectors = source.sample((num_draws,))
         log_proposal = source.log_prob(vectors).reshape(num_draws, -1).sum(1)
         vectors = vectors.to(posterior.start.device)
-        log_weights = posterior._score(vectors) - log_proposal.to(vectors.device)
+        log_weights = posterior.score(vectors) - log_proposal.to(vectors.device)
         values = posterior.values(vectors)
     log_evidence = log_weights.logsumexp(0).item() - math.log(num_draws)
     if not math.isfinite(log_evidence):
         raise ValueError("No draw has any weight. Choose a proposal that covers the posterior.")
     weights = log_weights.softmax(0)
-    posterior._warn_of_bias(vectors[weights.argmax(0, keepdim=True)])
+    posterior.warn_of_bias(vectors[weights.argmax(0, keepdim=True)])
     _warn_if_uneven(weights)
     return WeightedDraws(values, weights, log_evidence)
 

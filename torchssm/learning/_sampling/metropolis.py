@@ -6,7 +6,7 @@ from torch import Tensor
 from torchssm._core import check_count, check_nonnegative, random_scope, widen
 from torchssm.learning._fit.objective import is_noisy
 from torchssm.learning._sampling.draws import Draws
-from torchssm.learning._sampling.posterior import LogPosterior, warn
+from torchssm.learning._sampling.posterior import Target, warn
 from torchssm.learning._sampling.proposals import AdaptiveWalk, Mixture
 from torchssm.models import SequenceModel
 from torchssm.models.internal import Data
@@ -50,20 +50,20 @@ def metropolis(
     check_count("num_draws", num_draws), check_count("warmup", warmup, least=0)
     if check_nonnegative("jump_rate", jump_rate) > 1:
         raise ValueError(f"jump_rate must be a share from 0 to 1, got {jump_rate!r}.")
-    posterior = LogPosterior(model, y, lengths, inputs, times, labels=labels, vectorize=vectorize)
-    with random_scope(generator, seed, posterior.start.device), posterior._sampling():
+    posterior = Target(model, y, lengths, inputs, times, labels=labels, vectorize=vectorize)
+    with random_scope(generator, seed, posterior.start.device), posterior.sampling():
         chains, adapting = Chains(posterior, num_chains, spread), int(_ADAPTING_SHARE * warmup)
         mixture = chains.adapt(adapting)
         for _ in range(warmup - adapting):
             chains.move(*mixture.propose(chains.vectors, jump_rate))
-        posterior._failures.clear()  # Warm-up has no bearing on the draws.
+        posterior.failures.clear()  # Warm-up has no bearing on the draws.
         steps = []
         for _ in range(num_draws):
             chains.move(*mixture.propose(chains.vectors, jump_rate))
             steps.append((chains.vectors, chains.scores, chains.accepted))
         vectors, scores, accepted = (torch.stack(x, dim=1) for x in zip(*steps, strict=True))
         values = posterior.values(vectors)
-    posterior._warn_of_bias(chains.vectors)
+    posterior.warn_of_bias(chains.vectors)
     if not _warn_if_stuck(accepted, is_noisy(model)):
         _warn_if_unmixed(vectors)
     return Draws(values, {"lp": scores, "accepted": accepted})
@@ -75,7 +75,7 @@ class Chains:
     Keeping that score, never to estimate it again, is what makes a noisy likelihood exact.
     """
 
-    def __init__(self, posterior: LogPosterior, num_chains: int, spread: float) -> None:
+    def __init__(self, posterior: Target, num_chains: int, spread: float) -> None:
         self.posterior = posterior
         start = widen(posterior.start).repeat(check_count("num_chains", num_chains), 1)
         self.vectors, self.scores = start.clone(), torch.full_like(start[:, 0], -torch.inf)
@@ -84,7 +84,7 @@ class Chains:
         for attempt in range(_START_ATTEMPTS):
             lost = self.scores.isneginf()
             self.vectors[lost] = start[lost] + spread / 2**attempt * torch.randn_like(start[lost])
-            self.scores[lost] = posterior._score(self.vectors[lost])
+            self.scores[lost] = posterior.score(self.vectors[lost])
             if self.scores.isfinite().all():
                 return
         raise ValueError(
@@ -94,7 +94,7 @@ class Chains:
 
     def move(self, proposed: Tensor, correction: Tensor | float = 0.0) -> Tensor:
         """Accept or reject each chain's proposal, and return the chances (N,) of acceptance."""
-        scores = self.posterior._score(proposed)
+        scores = self.posterior.score(proposed)
         chances = (scores - self.scores + correction).clamp(max=0).exp()
         self.accepted = torch.rand_like(chances) < chances
         self.vectors = proposed.where(self.accepted[:, None], self.vectors)

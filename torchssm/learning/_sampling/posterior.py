@@ -1,14 +1,15 @@
 """The density that samplers of parameters aim at."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchssm._core import full_precision, widen
-from torchssm.filters import CollapseWarning, ParticleFilter, RaoBlackwellizedFilter
+from torchssm.filters import CollapseWarning
 from torchssm.learning._fit.objective import finite_total, is_noisy
 from torchssm.learning._priors.charts import log_density
 from torchssm.learning._priors.coordinates import Coordinates
@@ -54,11 +55,10 @@ class LogPosterior:
         with torch.no_grad():
             self._batch = model.prepare_batch(y, lengths, inputs, times, labels=labels)
         check_resolution(y, inputs, self._batch)
-        self._failures: list[float] = []  # the log prior wherever the model broke down
 
     def __call__(self, vectors: Tensor) -> Tensor:
         rows = self._checked(vectors).reshape(-1, len(self.start))
-        return self._score(rows, forgiving=False).reshape(vectors.shape[:-1])
+        return self._terms(rows, self._log_likelihoods)[1].reshape(vectors.shape[:-1])
 
     def values(self, vectors: Tensor) -> dict[str, Tensor]:
         """Return the parameters' values (..., *shape) at vectors (..., P), by name."""
@@ -72,20 +72,15 @@ class LogPosterior:
             )
         return vectors
 
-    def _score(self, vectors: Tensor, forgiving: bool = True) -> Tensor:
-        """Score (N, P). Forgiving, a vector at which the model breaks down is noted, at -inf."""
+    def _terms(self, vectors: Tensor, score: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the log prior and the log posterior (N,). `score` gives log-likelihoods."""
         prior = self._coordinates.log_prior(vectors.squeeze(0))  # One vector needs no vmap.
         prior = widen(prior).reshape(-1)
         rows = prior.isfinite().nonzero()[:, 0]
         if not len(rows):
-            return prior
-        score = self._attempt if forgiving else self._log_likelihoods
-        total = prior.index_add(0, rows, torch.cat([score(x) for x in vectors[rows].split(_CHUNK)]))
-        if not forgiving:
-            return total
-        broken = ~(total < torch.inf)
-        self._failures += prior[broken].tolist()
-        return total.masked_fill(broken, -torch.inf)
+            return prior, prior
+        scores = torch.cat([score(chunk) for chunk in vectors[rows].split(_CHUNK)])
+        return prior, prior.index_add(0, rows, scores)
 
     def _log_likelihood(self) -> Tensor:
         with full_precision(self.start.device):
@@ -93,6 +88,46 @@ class LogPosterior:
 
     def _log_likelihoods(self, vectors: Tensor) -> Tensor:
         return self._coordinates.map(self._log_likelihood, vectors, vectorize=self._vectorize)
+
+
+class Target(LogPosterior):
+    """The same for a sampler, which must carry on where the model breaks down."""
+
+    @cached_property
+    def failures(self) -> list[float]:
+        """The log prior wherever the model broke down."""
+        return []
+
+    def score(self, vectors: Tensor) -> Tensor:
+        """Score (N, P). A vector at which the model breaks down is noted, at -inf."""
+        prior, total = self._terms(vectors, self._attempt)
+        broken = ~(total < torch.inf)
+        self.failures.extend(prior[broken].tolist())
+        return total.masked_fill(broken, -torch.inf)
+
+    @contextmanager
+    def sampling(self) -> Iterator[None]:
+        with torch.no_grad(), warnings.catch_warnings():
+            # Poor proposals make particles collapse. The estimate stays unbiased.
+            warnings.simplefilter("ignore", CollapseWarning)
+            self._check_start()
+            yield
+
+    def warn_of_bias(self, typical: Tensor) -> None:
+        """Report what may have bent the draws, given some vectors (N, P) from the posterior."""
+        if is_noisy(self.model) and not _is_unbiased(self.model):
+            warn(
+                f"The likelihood of this {type(self.model).__name__} is a biased estimate, so the "
+                "draws follow only an approximate posterior. A ParticleFilter that does not use "
+                'gradient="transport" gives the exact one.'
+            )
+        least = self._coordinates.log_prior(typical).min().item() - _FAR_TAIL
+        if count := sum(log_prior > least for log_prior in self.failures):
+            warn(
+                f"The model broke down at {count} proposals that the prior finds plausible, and "
+                "they were given no weight. Use model.double(), or priors and constraints that "
+                "keep its parameters valid."
+            )
 
     def _attempt(self, vectors: Tensor) -> Tensor:
         """Return log-likelihoods, and NaN where the model refuses its values."""
@@ -104,30 +139,6 @@ class LogPosterior:
             if len(vectors) > 1:  # One member spoils a whole vectorised call.
                 return torch.cat([self._attempt(half) for half in vectors.chunk(2)])
             return widen(self.start.new_full((1,), torch.nan))
-
-    @contextmanager
-    def _sampling(self) -> Iterator[None]:
-        with torch.no_grad(), warnings.catch_warnings():
-            # Poor proposals make particles collapse. The estimate stays unbiased.
-            warnings.simplefilter("ignore", CollapseWarning)
-            self._check_start()
-            yield
-
-    def _warn_of_bias(self, typical: Tensor) -> None:
-        """Report what may have bent the draws, given some vectors (N, P) from the posterior."""
-        if is_noisy(self.model) and not _is_unbiased(self.model):
-            warn(
-                f"The likelihood of this {type(self.model).__name__} is a biased estimate, so the "
-                "draws follow only an approximate posterior. A ParticleFilter that does not use "
-                'gradient="transport" gives the exact one.'
-            )
-        least = self._coordinates.log_prior(typical).min().item() - _FAR_TAIL
-        if count := sum(log_prior > least for log_prior in self._failures):
-            warn(
-                f"The model broke down at {count} proposals that the prior finds plausible, and "
-                "they were given no weight. Use model.double(), or priors and constraints that "
-                "keep its parameters valid."
-            )
 
     def _check_start(self) -> None:
         with self._coordinates.at(self.start):
@@ -154,5 +165,4 @@ def warn(message: str) -> None:
 
 
 def _is_unbiased(model: SequenceModel) -> bool:
-    is_particle = isinstance(model, ParticleFilter | RaoBlackwellizedFilter)
-    return is_particle and getattr(model, "gradient", None) != "transport"
+    return model.is_unbiased and getattr(model, "gradient", None) != "transport"

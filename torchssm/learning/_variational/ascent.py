@@ -9,17 +9,15 @@ import torch
 from torch.distributions import Distribution
 
 from torchssm import functional as F
-from torchssm._core import Batch, check_count, check_nonnegative, random_scope, widest_dtype
+from torchssm._core import check_count, check_nonnegative, random_scope, widest_dtype
+from torchssm.learning._conjugate.factors import Factor
+from torchssm.learning._conjugate.table import Ascent, updates_of
 from torchssm.learning._fit.iteration import follow
 from torchssm.learning._fit.objective import finite_total
+from torchssm.learning._fit.restarts import Outcome, best_start
 from torchssm.learning._sampling.draws import Draws
-from torchssm.learning._variational.factors import Factor
-from torchssm.learning._variational.hmm import VariationalHMM
-from torchssm.learning._variational.linear import VariationalLinear
-from torchssm.models import HMM, LinearGaussianSSM
+from torchssm.models import SequenceModel
 from torchssm.models.internal import Data, start
-
-_Ascent = VariationalHMM | VariationalLinear
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class VariationalResult:
 
 @torch.no_grad()
 def variational_bayes(
-    model: HMM | LinearGaussianSSM,
+    model: SequenceModel,
     y: Data,
     lengths: Data | None = None,
     inputs: Data | None = None,
@@ -72,7 +70,7 @@ def variational_bayes(
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> VariationalResult:
-    """Approximate the posterior of a model's free parameters, which need conjugate priors.
+    """Approximate the posterior of an `HMM` or a `LinearGaussianSSM` under conjugate priors.
 
     Every step is an exact coordinate update, so the bound never falls. The model is left as it
     was. The work and the results are in float64.
@@ -84,48 +82,30 @@ def variational_bayes(
             from the data; later ones replace all but the frozen ones.
         progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
     """
-    if type(model) not in (HMM, LinearGaussianSSM):
-        raise TypeError(
-            f"model must be an HMM or a LinearGaussianSSM, got {type(model).__name__}. "
-            "Metropolis-Hastings takes any model."
-        )
+    ascent_of = updates_of(model).variational
     check_count("max_iter", max_iter), check_count("restarts", restarts)
     check_nonnegative("tol", tol)
     device = model.reference_tensor().device
     model = copy.deepcopy(model).to(widest_dtype(device)).eval()
     batch = model.prepare_batch(y, lengths, inputs, times, labels=labels)
-    _ascent(model, batch)  # refuses an unsuitable model before any work
+    ascent_of(model, batch)  # refuses an unsuitable model before any work
+
+    def run(attempt: int) -> Outcome:
+        trial, title = copy.deepcopy(model), f"variational Bayes, start {attempt + 1}"
+        start(trial, batch, attempt, overwrite=attempt > 0)
+        ascent = ascent_of(trial, batch)
+        bounds = _bounds(ascent, tol)
+        return follow(bounds, [], lambda: None, max_iter, title, progress) | {"ascent": ascent}
+
     with random_scope(generator, seed, device):
-        runs = (
-            _run(copy.deepcopy(model), batch, attempt, max_iter, tol, progress)
-            for attempt in range(restarts)
-        )
-        return max(runs, key=lambda run: run.bound)
+        best = best_start(model, restarts, run)
+    history, factors = best["history"], best["ascent"].factors
+    posterior = {k: v for factor in factors for k, v in factor.marginals().items()}
+    states = batch.unflatten(best["ascent"].states)
+    return VariationalResult(history[-1], history, best["converged"], posterior, states, factors)
 
 
-def _ascent(model: HMM | LinearGaussianSSM, batch: Batch) -> _Ascent:
-    return (
-        VariationalHMM(model, batch) if isinstance(model, HMM) else VariationalLinear(model, batch)
-    )
-
-
-def _run(
-    model: HMM | LinearGaussianSSM,
-    batch: Batch,
-    attempt: int,
-    max_iter: int,
-    tol: float,
-    progress: bool | None,
-) -> VariationalResult:
-    start(model, batch, attempt, overwrite=attempt > 0)
-    ascent, title = _ascent(model, batch), f"variational Bayes, start {attempt + 1}"
-    history, converged = follow(_bounds(ascent, tol), [], lambda: None, max_iter, title, progress)
-    posterior = {k: v for factor in ascent.factors for k, v in factor.marginals().items()}
-    states = batch.unflatten(ascent.states)
-    return VariationalResult(history[-1], history, converged, posterior, states, ascent.factors)
-
-
-def _bounds(ascent: _Ascent, tol: float) -> Iterator[float]:
+def _bounds(ascent: Ascent, tol: float) -> Iterator[float]:
     """Yield the bound at the start and after each iteration, until it gains under `tol`."""
 
     def infer_states() -> torch.Tensor:

@@ -74,6 +74,7 @@ class VAR(KalmanModel):
     cov: Tensor
     start_mean: Tensor
     start_scale: Tensor
+    is_conditional = True  # the first `order` steps are given, not scored
 
     def __init__(
         self,

@@ -1,6 +1,5 @@
 """The method that trains by Adam through Lightning."""
 
-import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,8 +12,8 @@ from pytorch_lightning.callbacks import EarlyStopping
 
 from torchssm._core import check_choice, check_count, check_nonnegative
 from torchssm.learning import fit
-from torchssm.learning.internal import NonFiniteError, blaming_divergence, is_noisy
-from torchssm.models import SequenceClassifier, SequenceModel
+from torchssm.learning.internal import NonFiniteError, best_start, blaming_divergence, is_noisy
+from torchssm.models import Classifies, SequenceModel
 from torchssm.models.internal import OBJECTIVES
 from torchssm.training._data.datamodule import SequenceDataModule
 from torchssm.training._methods.base import Job, check_exact, warn_unconverged
@@ -63,7 +62,7 @@ class GradientMethod:
                 "write method.monitor=train/loss."
             )
         needs_classes = self.objective == "discriminative" or self.monitor == "val/cross_entropy"
-        if needs_classes and not isinstance(model, SequenceClassifier):
+        if needs_classes and not isinstance(model, Classifies):
             raise ValueError(
                 "objective=discriminative and monitor=val/cross_entropy need a classifier, got "
                 f"{type(model).__name__}. Write model=hmm_classifier."
@@ -79,7 +78,7 @@ class GradientMethod:
         resumed = job.last if job.last.exists() else None
         if resumed is None:
             self._start(model, job.data.parts["train"].sample())
-        if isinstance(model, SequenceClassifier):  # only now, so that the start is generative
+        if isinstance(model, Classifies):  # only now, so that the start is generative
             model.objective = self.objective
         task = self._task(model, job)
         held_out = "val/nll" if self.objective == "generative" else "val/cross_entropy"
@@ -128,9 +127,9 @@ def _likeliest_start(model: SequenceModel, train: dict[str, Any], restarts: int)
     if restarts == 1:
         model.initialize(**train, overwrite=False)
         return
-    starts = []
-    for attempt in range(restarts):
+
+    def run(attempt: int) -> dict[str, Any]:
         model.initialize(**train, attempt=attempt, overwrite=attempt > 0)
-        value = model(**train, seed=SCORING_SEED).sum().nan_to_num(-math.inf).item()
-        starts.append((value, copy.deepcopy(model.state_dict())))
-    model.load_state_dict(max(starts, key=lambda start: start[0])[1])
+        return {"history": [model(**train, seed=SCORING_SEED).sum().nan_to_num(-math.inf).item()]}
+
+    best_start(model, restarts, run)

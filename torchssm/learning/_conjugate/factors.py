@@ -17,7 +17,7 @@ from torch.distributions import (
     kl_divergence,
 )
 
-from torchssm.learning._priors import conjugate
+from torchssm.learning._conjugate import priors
 from torchssm.parameters import InverseWishart, Part, Simplex
 from torchssm.parameters.internal import Moments
 
@@ -39,13 +39,13 @@ class Probabilities:
     """Dirichlet rows. `log` is their expected logarithm."""
 
     def __init__(self, model: Part, name: str) -> None:
-        self.name, self.prior = name, conjugate.dirichlet_prior(model, name)
+        self.name, self.prior = name, priors.dirichlet_prior(model, name)
         self.posterior = self.prior
         self.log = cast(Simplex, model.constrained(name)).log()
 
     def update(self, counts: Tensor) -> None:
         if self.prior is not None:
-            self.posterior = conjugate.dirichlet_posterior(self.prior, counts)
+            self.posterior = priors.dirichlet_posterior(self.prior, counts)
             self.log = self.posterior.expected_log()
 
     def divergence(self) -> Tensor | float:
@@ -61,16 +61,16 @@ class Probabilities:
 
 
 class Rates:
-    """Gamma rates, which must be free. `log` is their expected logarithm."""
+    """Gamma rates, which only Gibbs sampling may have frozen. `log` is their expected logarithm."""
 
     def __init__(self, model: Part, name: str) -> None:
         self.name = name
-        self.prior = self.posterior = cast(Gamma, conjugate.gamma_prior(model, name))
+        self.prior = self.posterior = cast(Gamma, priors.gamma_prior(model, name))
         self.mean = model.constrained(name)()
         self.log = self.mean.log()
 
     def update(self, events: Tensor, steps: Tensor) -> None:
-        self.posterior = posterior = conjugate.gamma_posterior(self.prior, events, steps)
+        self.posterior = posterior = priors.gamma_posterior(self.prior, events, steps)
         self.mean = posterior.mean
         self.log = posterior.concentration.digamma() - posterior.rate.log()
 
@@ -92,7 +92,7 @@ class Equation:
     """
 
     def __init__(self, model: Part, blocks: Sequence[str], noise: str) -> None:
-        self.prior = prior = conjugate.Regression(model, blocks, noise)
+        self.prior = prior = priors.Regression(model, blocks, noise)
         self.cov = model.constrained(noise)
         self.noise: InverseWishart | None = None
         self.count: Tensor | None = None  # what `prior.count` has grown to
@@ -112,7 +112,7 @@ class Equation:
         prior, around = self.prior, self.mean
         guessed = prior.with_guess(moments, around)
         self.mean, self.root = prior.coefficients_given(guessed, around, self.precision)
-        scatter = conjugate.scatter_after(guessed, self.mean - around)
+        scatter = priors.scatter_after(guessed, self.mean - around)
         if prior.count is None:
             spread = torch.einsum("...ipjq,...pq->...ij", self._covariance(), moments.regressors)
             self._update_noise(scatter + spread, moments.weight)

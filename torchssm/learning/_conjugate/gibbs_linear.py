@@ -5,9 +5,10 @@ from torch import Tensor
 
 from torchssm import functional as F
 from torchssm._core import Batch
-from torchssm.learning._priors.conjugate import Regression
-from torchssm.learning._sampling.gibbs_regression import Values, draw_regression
+from torchssm.learning._conjugate.gibbs_regression import Values, draw_regression
+from torchssm.learning._conjugate.priors import Regression
 from torchssm.models import LinearGaussianSSM
+from torchssm.models.internal import kalman_options
 
 
 class LinearBlocks:
@@ -19,7 +20,7 @@ class LinearBlocks:
                 f"Gibbs sampling needs start='known', got {model.start!r}. Build the model so, "
                 "with a wide frozen initial_cov for a vague start, or use metropolis."
             )
-        self.batch, self.options = batch, model._kalman_options()
+        self.batch, self.options = batch, kalman_options(model)
         self.initial = Regression(model, ["initial_mean"], "initial_cov")
         suffixes = ["_offset", "", "_input"] if model.input_dim else ["_offset", ""]
         self.dynamics, self.emission = (

@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 
 from torchssm import functional as F
 from torchssm._core import Batch, apply, psd_cholesky
-from torchssm.learning._variational.factors import Equation, Factor
+from torchssm.learning._conjugate.factors import Equation, Factor
 from torchssm.models import LinearGaussianSSM
-from torchssm.models.internal import all_moments
+from torchssm.models.internal import all_moments, kalman_options, trimmed
 from torchssm.parameters.internal import Moments
 
 
@@ -50,8 +50,8 @@ class VariationalLinear:
         self.system = model.build_system(batch)
         penalties = self._dynamics_penalty(), self._emission_penalty()
         y = torch.cat([batch.y, *(penalty.y for penalty in penalties)], dim=-1)
-        system = _augmented(model._trimmed(self.system), [p.observation for p in penalties])
-        smoothed = F.kalman_smooth(y, system, batch.lengths, **model._kalman_options())
+        system = _augmented(trimmed(self.system), [p.observation for p in penalties])
+        smoothed = F.kalman_smooth(y, system, batch.lengths, **kalman_options(model))
         start = (self.initial.gap - self.initial.doubt[..., 0, 0] / 2).sum()
         total = smoothed.log_likelihood + start + sum(penalty.constant for penalty in penalties)
         self.states = smoothed._replace(log_likelihood=total)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchssm._core import apply
-from torchssm.learning._priors.conjugate import Regression, scatter_after
+from torchssm.learning._conjugate.priors import Regression, scatter_after
 from torchssm.models.internal import noise_gains
 from torchssm.parameters.internal import Moments
 

@@ -21,9 +21,6 @@ from torchssm.parameters import (
     Simplex,
 )
 from torchssm.parameters.internal import Moments, StableMatrix, with_prior_guess
-from torchssm.transitions import Dense, LeftToRight, Masked, Sticky
-
-TRANSITIONS = (Dense, Sticky, Masked, LeftToRight)  # those that are plain Dirichlet rows
 
 _OTHERWISE = "or sample by Metropolis-Hastings, which takes any model and prior"
 

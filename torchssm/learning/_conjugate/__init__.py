@@ -1,0 +1,1 @@
+"""Conjugate updates of each model and emission, for Gibbs sampling and variational Bayes."""
