@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import singledispatch
 from typing import Any, Self
 
 import torch
@@ -83,12 +84,7 @@ class Constrained(nn.Module):
             "Freeze all of it, without `where`."
         )
 
-    def _pin(self, where: Any, pinned: bool, name: str) -> None:
-        self.pin(where, pinned, name)
-
     def _shake(self, size: float) -> None:
-        from torchssm.parameters._operations import perturb
-
         perturb(self, size)
 
     def set_prior(self, prior: Distribution | None, name: str = "value") -> None:
@@ -170,6 +166,14 @@ def holding(parameters: Iterable[Constrained]) -> Iterator[None]:
     finally:
         for parameter in held:
             del parameter.held
+
+
+@singledispatch
+@torch.no_grad()
+def perturb(parameter: Constrained, size: float) -> None:
+    """Move at random by about `size` of the parameter's own unit, unless fixed."""
+    if not parameter.fixed:
+        parameter.raw.add_(size * torch.randn_like(parameter.raw))
 
 
 def finite_log(values: Tensor) -> Tensor:

@@ -74,11 +74,6 @@ class Covariance(Constrained):
             floor = variances.sqrt()
             self.floor[...] = floor.minimum(self._pivots()) if self.held else floor
 
-    def _inflate(self, variances: Tensor) -> None:
-        from torchssm.parameters._operations import inflate
-
-        inflate(self, variances)
-
     def _pivots(self) -> Tensor:
         return self.factor().diagonal(dim1=-2, dim2=-1)
 

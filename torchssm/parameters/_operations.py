@@ -1,4 +1,4 @@
-"""What restarts, starts and analyses do to a parameter of any kind.
+"""What starts and analyses do to a parameter of any kind.
 
 A kind that needs its own treatment registers it, next to its class.
 """
@@ -10,21 +10,9 @@ from torch import Tensor
 from torch.distributions import InverseGamma
 
 from torchssm import functional as F
-from torchssm.parameters._constrained import Constrained, finite_log, map_tensors
+from torchssm.parameters._constrained import Constrained, map_tensors
 from torchssm.parameters._covariance import DiagonalCovariance
 from torchssm.parameters._covariance_base import Covariance
-from torchssm.parameters._simplex import Simplex
-
-
-@torch.no_grad()
-def perturb(parameter: Constrained, size: float) -> None:
-    """Move at random by about `size` of the parameter's own unit, unless fixed."""
-    if parameter.fixed:
-        return
-    if isinstance(parameter, Simplex):  # no move in log space would revive a probability near 0
-        lifted = parameter() + 0.03 / parameter.shape[-1]
-        parameter.raw.copy_(finite_log(lifted).where(parameter.support, 0.0))
-    parameter.raw.add_(size * torch.randn_like(parameter.raw))
 
 
 def inflate(cov: Covariance, variances: Tensor) -> None:

@@ -119,9 +119,6 @@ class Part(nn.Module):
         """Take the M-step through `update`, which leaves fixed parameters alone."""
         raise NotImplementedError
 
-    def _own(self, name: str) -> Constrained | None:
-        return own_parameter(self, name)
-
     def _refuse_misspelling(self, name: str) -> None:
         modules = self.__dict__.get("_modules", {})
         if isinstance(part := modules.get(f"{name}s"), Part):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Dirichlet
 
-from torchssm.parameters._constrained import Constrained, as_default_tensor, finite_log
+from torchssm.parameters._constrained import Constrained, as_default_tensor, finite_log, perturb
 
 _SUM_TOLERANCE = 1e-4
 
@@ -89,3 +89,11 @@ class Simplex(Constrained):
 
     def _store(self, probs: Tensor) -> None:
         self.raw.copy_(finite_log(probs).where(self.support, 0.0))
+
+
+@perturb.register
+def _perturb_simplex(simplex: Simplex, size: float) -> None:
+    if not simplex.fixed:  # no move in log space would revive a probability that has died out
+        lifted = simplex().detach() + 0.03 / simplex.shape[-1]
+        simplex.raw.detach().copy_(finite_log(lifted).where(simplex.support, 0.0))
+    perturb.dispatch(Constrained)(simplex, size)

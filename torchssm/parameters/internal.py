@@ -7,9 +7,9 @@ from torchssm.parameters._coefficients import (
     spectral_radius,
     stable_share,
 )
-from torchssm.parameters._constrained import finite_log, holding
+from torchssm.parameters._constrained import finite_log, holding, perturb
 from torchssm.parameters._covariance import STRUCTURES, identity_covariance
-from torchssm.parameters._operations import identified, inflate, permute, perturb
+from torchssm.parameters._operations import identified, inflate, permute
 from torchssm.parameters._part import (
     all_fixed,
     constrained_in,
