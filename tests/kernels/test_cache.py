@@ -10,10 +10,10 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-from numba.core.codegen import get_host_cpu_features
 
 import torchssm
 from torchssm.kernels.cpu import jit
+from torchssm.kernels.cpu.numba_private import cpu_features
 
 KERNEL = """
 from torchssm.kernels.cpu import numerics, simd
@@ -111,7 +111,7 @@ def test_two_processes_compile_at_once(install):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif("+avx2" not in get_host_cpu_features(), reason="needs AVX2")
+@pytest.mark.skipif("+avx2" not in cpu_features(), reason="needs AVX2")
 def test_older_cpus_get_their_own_code_from_a_shared_folder(install):
     # Numba keeps the host's features under any CPU name but "generic", unless they are set too.
     jobs = [

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 
 from torchssm.kernels.cpu.compact import inline
+from torchssm.kernels.cpu.numba_private import cgutils
 from torchssm.kernels.cpu.simd import INT32, call_llvm, intrinsic, lanewise
 
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.

@@ -12,17 +12,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils, config
-from numba.core.codegen import get_host_cpu_features
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
+
+from torchssm.kernels.cpu.numba_private import AbstractTemplate, cgutils, cpu_features, infer_global
 
 intrinsic: Any = extending.intrinsic  # Its stubs count the typing context among the arguments.
 
-_CHOSEN = vars(config)["CPU_FEATURES"]  # Numba fills its configuration in at run time.
-_FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # LLVM splits a vector over several registers where they are narrower than this.
-VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+VECTOR_BYTES = 64 if "+avx512f" in cpu_features() else 32
 INT32 = ir.IntType(32)
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
+from torchssm.kernels.cpu.numba_private import cgutils
 from torchssm.kernels.cpu.simd import INT32, Vector, call_masked, first_lanes, intrinsic
 
 WIDEST = 32  # coordinates under a full covariance

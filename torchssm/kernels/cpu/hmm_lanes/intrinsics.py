@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from torchssm.kernels.cpu import simd
+from torchssm.kernels.cpu.numba_private import cgutils, emit_intrinsic
 from torchssm.kernels.cpu.simd import INT32, Vector, intrinsic, lanewise, shuffle
 
 MAX_STATES = 16
@@ -34,12 +34,6 @@ def _fills(builder: Any, left: Any, count: int) -> Any:
     return builder.icmp_signed(">=", left, _INT64(count))
 
 
-def _emit(context: Any, builder: Any, operation: Any, kinds: Any, *values: Any) -> Any:
-    """Emit one of `simd`'s intrinsics from inside another."""
-    signature, emit = operation._defn(context.typing_context, *kinds)
-    return emit(context, builder, signature, values)
-
-
 @intrinsic
 def read_square(_: Any, source: Any, starts: Any, stops: Any, at: Any, out: Any) -> Any:
     """Write `lanes` vectors to `out`: lane i of vector n is `source[starts[i] + at + n]`.
@@ -58,12 +52,14 @@ def read_square(_: Any, source: Any, starts: Any, stops: Any, at: Any, out: Any)
             rows.append(cgutils.alloca_once(builder, context.get_value_type(Vector(source.dtype))))
             with builder.if_else(_fills(builder, left, count), likely=True) as (full, partial):
                 with full:
-                    row = _emit(context, builder, simd.load, kinds[:2], data, index)
+                    row = emit_intrinsic(context, builder, simd.load, kinds[:2], data, index)
                     builder.store(row, rows[-1])
                 with partial:
-                    row = _emit(context, builder, simd.load_first, kinds, data, index, left, zero)
+                    row = emit_intrinsic(
+                        context, builder, simd.load_first, kinds, data, index, left, zero
+                    )
                     builder.store(row, rows[-1])
-            _emit(
+            emit_intrinsic(
                 context,
                 builder,
                 simd.prefetch,
@@ -73,7 +69,7 @@ def read_square(_: Any, source: Any, starts: Any, stops: Any, at: Any, out: Any)
             )
         for n, row in enumerate(_transposed(builder, [builder.load(slot) for slot in rows])):
             kinds_out = out, types.intp, Vector(source.dtype)
-            _emit(context, builder, simd.store, kinds_out, target, _INT64(n * count), row)
+            emit_intrinsic(context, builder, simd.store, kinds_out, target, _INT64(n * count), row)
 
     return types.void(source, starts, stops, types.intp, out), emit
 
@@ -89,7 +85,9 @@ def write_square(
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         data, first, last, position, source, distance = values
         rows = [
-            _emit(context, builder, simd.load, (square, types.intp), source, _INT64(n * count))
+            emit_intrinsic(
+                context, builder, simd.load, (square, types.intp), source, _INT64(n * count)
+            )
             for n in range(count)
         ]
         for i, row in enumerate(_transposed(builder, rows)):
@@ -98,11 +96,15 @@ def write_square(
             with builder.if_else(_fills(builder, left, count), likely=True) as (full, partial):
                 with full:
                     kinds: Any = target, types.intp, vector
-                    _emit(context, builder, simd.store, kinds, data, index, row)
+                    emit_intrinsic(context, builder, simd.store, kinds, data, index, row)
                 with partial, builder.if_then(builder.icmp_signed(">", left, _INT64(0))):
                     kinds = target, types.intp, types.intp, vector
-                    _emit(context, builder, simd.store_first, kinds, data, index, left, row)
-            _emit(context, builder, simd.prefetch, kinds[:2], data, builder.add(index, distance))
+                    emit_intrinsic(
+                        context, builder, simd.store_first, kinds, data, index, left, row
+                    )
+            emit_intrinsic(
+                context, builder, simd.prefetch, kinds[:2], data, builder.add(index, distance)
+            )
 
     return types.void(target, starts, stops, types.intp, square, types.intp), emit
 
@@ -119,7 +121,7 @@ def combine_rows(_: Any, x: Any, step: Any, rows: Any, terms: Any, size: Any, ou
         factors, stride, entries, count, chosen, target = values
 
         def load(source: Any, index: Any) -> Any:
-            return _emit(context, builder, simd.load, (x, types.intp), source, index)
+            return emit_intrinsic(context, builder, simd.load, (x, types.intp), source, index)
 
         zero = context.get_value_type(vector)(None)
         sums = [cgutils.alloca_once_value(builder, zero) for _ in range(MAX_STATES)]
@@ -139,7 +141,7 @@ def combine_rows(_: Any, x: Any, step: Any, rows: Any, terms: Any, size: Any, ou
                     builder.store(simd.call_llvm(builder, "fmuladd", *operands), total)
             for total, at in zip(sums, offsets, strict=False):
                 kinds = out, types.intp, vector
-                _emit(context, builder, simd.store, kinds, target, at, builder.load(total))
+                emit_intrinsic(context, builder, simd.store, kinds, target, at, builder.load(total))
             builder.branch(done)
         builder.position_at_end(done)
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from torchssm.kernels.cpu.kalman.layout import DOUBLE, INDEX, WIDTH, unpack
+from torchssm.kernels.cpu.numba_private import cgutils
 from torchssm.kernels.cpu.simd import intrinsic
 
 _VECTOR = ir.VectorType(DOUBLE, WIDTH)

@@ -7,8 +7,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
+from torchssm.kernels.cpu.numba_private import cgutils, struct_value
 from torchssm.kernels.cpu.simd import intrinsic
 
 WIDTH = 4
@@ -35,7 +35,7 @@ def _view(context: Any, builder: Any, data: Any, shape: list[Any]) -> tuple[Any,
     for size in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], size))
     context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
-    return array._getvalue(), array.nitems
+    return struct_value(array), array.nitems
 
 
 @intrinsic

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from torchssm.kernels.cpu.kalman.layout import DOUBLE, INDEX, padded_size
+from torchssm.kernels.cpu.numba_private import cgutils
 from torchssm.kernels.cpu.simd import VECTOR_BYTES, call_llvm, shuffle
 
 # The most row operations that are emitted in the caller, and that are emitted without a loop.
@@ -30,7 +30,7 @@ class Block(NamedTuple):
     def vector(self) -> Any:
         return ir.VectorType(DOUBLE, padded_size(self.columns))
 
-    def _address(self, row: Any, column: Any) -> Any:
+    def address(self, row: Any, column: Any) -> Any:
         row, column = (INDEX(i) if isinstance(i, int) else i for i in (row, column))
         width = INDEX(padded_size(self.rows if self.transposed else self.columns))
         offset = self.builder.add(self.builder.mul(row, width), column)
@@ -38,10 +38,10 @@ class Block(NamedTuple):
 
     def element(self, row: Any, column: Any) -> Any:
         position = (column, row) if self.transposed else (row, column)
-        return self.builder.load(self._address(*position), align=8)
+        return self.builder.load(self.address(*position), align=8)
 
     def _row_address(self, row: Any) -> Any:
-        return self.builder.bitcast(self._address(row, 0), self.vector.as_pointer())
+        return self.builder.bitcast(self.address(row, 0), self.vector.as_pointer())
 
     def load(self, row: Any) -> Any:
         return self.builder.load(self._row_address(row), align=8)
@@ -188,7 +188,7 @@ def _shuffle_tiles(out: Block, matrix: Block) -> None:
     builder, quad = out.builder, ir.VectorType(DOUBLE, 4)
 
     def tile(block: Block, row: int, column: int) -> Any:
-        return builder.bitcast(block._address(row, column), quad.as_pointer())
+        return builder.bitcast(block.address(row, column), quad.as_pointer())
 
     for top in range(0, matrix.rows, 4):
         for first in range(0, matrix.columns, 4):

@@ -13,13 +13,17 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 from numba.extending import infer_getattr, lower_builtin, lower_getattr, models, register_model
 
 from torchssm.kernels.cpu.kalman import sized_emit as emit
 from torchssm.kernels.cpu.kalman.layout import DOUBLE, INDEX, padded_size
 from torchssm.kernels.cpu.kalman.sized_emit import Block
+from torchssm.kernels.cpu.numba_private import (
+    AbstractTemplate,
+    AttributeTemplate,
+    cgutils,
+    infer_global,
+)
 from torchssm.kernels.cpu.simd import call_llvm, intrinsic
 
 Size = tuple[int, ...]
