@@ -13,6 +13,7 @@ import torch
 
 import torchssm
 from torchssm import HMM, emissions
+from torchssm.parameters.internal import perturb
 from workloads import common
 from workloads.common import Contender, Run
 
@@ -45,7 +46,7 @@ def training(
     with torch.no_grad():
         y = model.sample(steps, num_samples=batch).y.double().numpy()
     for _, parameter in model.named_constrained():
-        parameter._shake(0.1)
+        perturb(parameter, 0.1)
     y[rng.random(y.shape) < missing] = np.nan
     lengths = common.ragged_lengths(rng, batch, steps) if ragged else None
     if step == "gradient":

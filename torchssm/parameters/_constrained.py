@@ -84,9 +84,6 @@ class Constrained(nn.Module):
             "Freeze all of it, without `where`."
         )
 
-    def _shake(self, size: float) -> None:
-        perturb(self, size)
-
     def set_prior(self, prior: Distribution | None, name: str = "value") -> None:
         if prior is not None:
             self._check_prior(prior, name)

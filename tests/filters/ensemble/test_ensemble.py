@@ -13,9 +13,8 @@ from torch.utils._pytree import tree_leaves
 
 import torchssm
 from tests.models.test_devices import on_device, run
-from torchssm.filters import Noise
 from torchssm import EnsembleKalmanFilter, LinearGaussianSSM, ParticleFilter, StateSpaceModel
-from torchssm.filters import Localization
+from torchssm.filters import Localization, Noise
 from torchssm.filters._ensemble.analysis import rotated, symmetric_root
 from torchssm.models import Deterministic, Lorenz96
 

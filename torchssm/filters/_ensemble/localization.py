@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._core import lasting
-from torchssm._core import check_above
+from torchssm._core import check_above, lasting
 from torchssm.parameters import Part
 
 # At this half-width, in radii, the taper curves at 0 as a Gaussian of that radius does.
