@@ -9,7 +9,8 @@ from torchssm.models._nonlinear.state_space import Laws, captured_tensors, stepp
 from torchssm.models._protocol.driver import either, stacked, sweep, total_evidence
 from torchssm.models._protocol.forecast import Mixture
 from torchssm.models._protocol.hooks import Belief, Hooks, verb_scope
-from torchssm.models._protocol.prepare import Data, check_resolution, observations
+from torchssm.models._protocol.prepare import Data, observations
+from torchssm.models._protocol.resolution import check_resolution
 from torchssm.models._protocol.start import start
 from torchssm.models._switching.filter import Reading, observe, readings, total_log_likelihood
 from torchssm.models._switching.models import SwitchingLinearModel, switching_system

@@ -10,6 +10,7 @@ from torchssm.models._protocol import prepare
 from torchssm.models._protocol.forecast import Forecast
 from torchssm.models._protocol.hooks import Hooks, Sample, verb_scope
 from torchssm.models._protocol.prepare import Data
+from torchssm.models._protocol.resolution import check_resolution
 from torchssm.models._protocol.start import start
 
 
@@ -76,7 +77,7 @@ class SequenceModel(Hooks):
         Successive values of `attempt` give different kinds of start.
         """
         batch = self.prepare_batch(y, lengths, inputs, times, labels=labels, state=state)
-        prepare.check_resolution(y, inputs, batch)
+        check_resolution(y, inputs, batch)
         with verb_scope(batch, generator, seed):
             start(self, batch, check_count("attempt", attempt, least=0), overwrite)
         return self
