@@ -25,8 +25,8 @@ from torchssm.models.internal import (
 )
 
 _NO_MEAN = (
-    "impute needs an emission with a finite mean wherever y is missing. Infer the states with "
-    "`smooth`, and take the emission's median there."
+    "impute needs an emission with a finite mean wherever y is missing. Check that its "
+    "parameters are valid, or infer the states with `smooth` and take the emission's median there."
 )
 _NOT_FINITE = (
     "step_belief gave a log-likelihood of {value} at sequence {sequence}, step {step}. Check that "

@@ -130,6 +130,7 @@ def _per_particle(values: Tensor) -> Tensor:
 class _Listed(Distribution):
     """Picks one of the rows of `states` (K, n), with normalised log-probabilities (B, N, K)."""
 
+    arg_constraints = {"logits": constraints.real_vector}  # noqa: RUF012
     support = constraints.dependent(is_discrete=True, event_dim=1)
 
     def __init__(self, states: Tensor, logits: Tensor) -> None:

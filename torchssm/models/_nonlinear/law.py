@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -21,8 +21,16 @@ from torch.distributions import (
 
 from torchssm._core import LOG_ROOT_TWO_PI, Noise, cholesky, lasting, may_peek, refuse
 from torchssm.functional.internal import merge, observed_block
+from torchssm.models._nonlinear.validity import invalid_entries, negative_entries
 
 _JOINT_NORMALS = (MultivariateNormal, LowRankMultivariateNormal)
+_UNKNOWN: Any = object()
+_REMEDIES = {
+    "moments": "Use a distribution that has them, or ask only for what draws give: the states "
+    "from ParticleFilter(model).smooth, and observations from `sample` or `forecast`.",
+    "draws": "Define its `rsample` or `sample`, and `expand`, or use one of torch.distributions.",
+    "densities": "Define its `log_prob`, or use one of torch.distributions.",
+}
 
 
 class Law:
@@ -31,13 +39,16 @@ class Law:
     An element-wise distribution is summed over the last axis, which one of batch shape (B, N)
     may leave out. Real draws are cast to `dtype`, and errors call the law by `name`.
 
+    Where a parameter is invalid, as a negative scale is, moments, log-densities and
+    reparameterised draws are NaN. Other draws raise a ValueError.
+
     Attributes:
         shape: (B, N), for N particles of each of B sequences.
         size: The length of one value.
         base: The distribution, less any `Independent` around it.
     """
 
-    __slots__ = ("_lacks_axis", "base", "distribution", "dtype", "name", "shape", "size")
+    __slots__ = ("_flaws", "_lacks_axis", "base", "distribution", "dtype", "name", "shape", "size")
 
     def __init__(
         self,
@@ -56,13 +67,15 @@ class Law:
         batch, event = self.base.batch_shape, self.base.event_shape
         self._lacks_axis = not event and batch == shape
         axes = (*batch, 1) if self._lacks_axis else (*batch, *event)
-        self.size = axes[-1] if axes else 1
+        self.size, self._flaws = axes[-1] if axes else 1, _UNKNOWN
         if len(event) > 1 or (axes[:-1] != shape and not _broadcasts(axes[:-1], shape)):
             raise ValueError(
                 f"{name} must return a distribution over the last axis of {(*shape, 'size')}, got "
                 f"batch shape {tuple(batch)} and event shape {tuple(event)}. Index states as "
                 "x[..., :1], and join coordinates with torch.cat([...], dim=-1)."
             )
+        if type(self.base) is MixtureSameFamily:
+            self.base = _with_marked_weights(self.base)
 
     @property
     def has_rsample(self) -> bool:
@@ -98,17 +111,17 @@ class Law:
     @property
     def mean(self) -> Tensor:
         """(B, N, size)."""
-        return self._as_values(self.base.mean).expand(*self.shape, self.size)
+        return self._moment("mean")
 
     @property
     def variance(self) -> Tensor:
         """(B, N, size). For an angle, one minus the mean resultant length."""
-        return self._as_values(self.base.variance).expand(*self.shape, self.size)
+        return self._moment("variance")
 
     @property
     def stddev(self) -> Tensor:
         """(B, N, size)."""
-        return self._as_values(self.base.stddev).expand(*self.shape, self.size)
+        return self._moment("stddev")
 
     @property
     def is_circular(self) -> bool:
@@ -127,6 +140,8 @@ class Law:
                 "covariance to match. Use an element-wise or a multivariate normal distribution, "
                 f"or an engine that needs only densities: {engines}ParticleFilter(model)."
             ) from None
+        if (flaws := self._nan_where_invalid()) is not None:
+            cov = cov + flaws[..., None].to(cov)
         return mean, self._cast(cov).expand(*self.shape, self.size, self.size)
 
     def draw(self) -> Tensor:
@@ -135,16 +150,34 @@ class Law:
 
     def draw_from(self, noise: Noise) -> Tensor:
         """Draw as `draw` does, with the random numbers of `noise`."""
+        if self.has_rsample:
+            return self._marked(self._draw_unchecked(noise))
+        # Integers cannot be NaN, and torch's samplers of this kind may crash or never end.
+        if (invalid := invalid_entries(self.base, with_nan=True)) is None:
+            return self._draw_unchecked(noise)
+        invalid = self._per_value(invalid).expand(*self.shape, self.size)
+        message = (
+            f"{self.name} returns a {type(self.base).__name__} that cannot be drawn from, in "
+            "sequence {sequence}. Give it valid parameters: no NaN, no negative rate or scale, "
+            "and probabilities from 0 to 1."
+        )
+        invalid = refuse(invalid, invalid, message)
+        return self._draw_unchecked(noise).masked_fill(invalid, 0)
+
+    def _draw_unchecked(self, noise: Noise) -> Tensor:
         base, shape = self.base, (*self.shape, self.size)
         if type(base) is Normal and not self._lacks_axis:
             # Noise in float32 is several times faster to draw, and the same for either dtype.
             white = noise.normal(shape, torch.float32, base.loc.device)
             return self._cast(torch.addcmul(base.loc, base.scale, white))
         batch = self.shape if self._lacks_axis or base.event_shape else shape
-        # A mixture can draw only once its weights have the shape of its components.
-        if base.batch_shape != batch or isinstance(base, MixtureSameFamily):
-            base = base.expand(batch)
-        return self._as_values(noise.sample(base))
+        try:
+            # A mixture can draw only once its weights have the shape of its components.
+            if base.batch_shape != batch or isinstance(base, MixtureSameFamily):
+                base = base.expand(batch)
+            return self._as_values(noise.sample(base))
+        except NotImplementedError as error:
+            raise self._explained(error, "draws") from None
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Score (B, N, size) or (B, 1, size). Returns (B, N), after any further leading axes."""
@@ -184,12 +217,48 @@ class Law:
         base, seen = self.base, ~y.isnan()
         if isinstance(base, Categorical):
             probs = base.probs[..., None, :] if self._lacks_axis else base.probs
+            if (flaws := self._nan_where_invalid()) is not None:
+                probs = probs + flaws[..., None].to(probs)
             return probs.expand(*self.shape, self.size, -1)
         if not isinstance(base, _JOINT_NORMALS):
             return self.mean
         residual, factor = self._observed_block(y, seen)
         solved = torch.cholesky_solve(residual[..., None], factor)
         return self.mean + (base.covariance_matrix.to(solved) @ solved)[..., 0]
+
+    def _moment(self, name: str) -> Tensor:
+        try:
+            values = getattr(self.base, name)
+        except NotImplementedError as error:
+            raise self._explained(error, "moments") from None
+        return self._marked(self._as_values(values)).expand(*self.shape, self.size)
+
+    def _explained(self, error: NotImplementedError, what: str) -> NotImplementedError:
+        """Torch raises these with no message."""
+        lack = f"{self.name} returns a {type(self.base).__name__}, which gives no {what}"
+        message = f"{lack}, and this call needs them. {_REMEDIES[what]}"
+        return error if str(error) else NotImplementedError(message)
+
+    def _nan_where_invalid(self) -> Tensor | None:
+        """Return NaN or 0 for each value, to broadcast to (B, N, size); None for all 0."""
+        if self._flaws is _UNKNOWN:
+            base, self._flaws = self.base, None
+            if type(base) is Normal:  # the usual case, at the least cost
+                invalid = negative_entries(base.scale)
+            else:
+                invalid = invalid_entries(base)
+            if invalid is not None:
+                self._flaws = torch.where(self._per_value(invalid), torch.nan, 0.0)
+        return self._flaws
+
+    def _marked(self, values: Tensor) -> Tensor:
+        """Adding NaN, unlike selecting it, leaves the gradients of masked results finite."""
+        flaws = self._nan_where_invalid()
+        return values if flaws is None else values + flaws.to(values)
+
+    def _per_value(self, each: Tensor) -> Tensor:
+        """Give a last axis to a tensor of the distribution's batch shape."""
+        return each[..., None] if self._lacks_axis or self.base.event_shape else each
 
     def _covariance(self) -> Tensor:
         base = self.base
@@ -217,22 +286,28 @@ class Law:
                 "Give the distribution's parameters a last axis of that size."
             )
         if type(base) is Normal and not self._lacks_axis:  # Half the operations of its own.
+            # The logarithm marks a negative scale.
             score = (value - base.loc) / base.scale
             costs = torch.addcmul(base.scale.log(), score, score, value=0.5)
             return torch.sub(_log_peak(costs.dtype), costs)
         if self.support is None or (is_checked and not self.support_moves):
-            return self._by_axis(base.log_prob, value)
+            return self._log_density(value)
         inside = self._by_axis(self.support.check, value) | value.isnan().any(-1, keepdim=True)
         if may_peek(inside) and inside.all():
-            return self._by_axis(base.log_prob, value)
+            return self._log_density(value)
         # Adding, unlike masking, lets the NaN of an invalid parameter through.
-        terms = self._by_axis(base.log_prob, value.where(inside, self._stand_in()))
+        terms = self._log_density(value.where(inside, self._stand_in()))
         return terms + torch.where(inside, 0.0, -torch.inf)
+
+    def _log_density(self, value: Tensor) -> Tensor:
+        try:
+            return self._marked(self._by_axis(self.base.log_prob, value))
+        except NotImplementedError as error:
+            raise self._explained(error, "densities") from None
 
     def _by_axis(self, method: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
         """Call a method of the distribution, so that its result has a last axis."""
-        result = method(value[..., 0] if self._lacks_axis else value)
-        return result[..., None] if self._lacks_axis or self.base.event_shape else result
+        return self._per_value(method(value[..., 0] if self._lacks_axis else value))
 
     def _total(self, terms: Tensor) -> Tensor:
         total = terms.squeeze(-1) if terms.shape[-1] == 1 else terms.sum(-1)
@@ -252,7 +327,7 @@ class Law:
         holds_zero = self.is_discrete and not self.base.event_shape
         if holds_zero or self.support in (None, constraints.real, constraints.real_vector):
             return 0
-        return self.draw().detach()
+        return self._draw_unchecked(Noise()).detach()
 
     def _observed_block(self, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         """Return residuals and a Cholesky factor in which missing coordinates stand apart."""
@@ -260,6 +335,16 @@ class Law:
         if cov.ndim == 4 and cov.stride(1) == 0:  # One factor serves all the particles.
             cov = cov[:, :1]
         return (y - self.mean).where(seen, 0.0), cholesky(observed_block(cov, seen), self.name)
+
+
+def _with_marked_weights(mixture: MixtureSameFamily) -> MixtureSameFamily:
+    """Put NaN in the weights of an invalid mixture, for engines that take it apart."""
+    if (invalid := invalid_entries(mixture)) is None:
+        return mixture
+    logits = mixture.mixture_distribution.logits
+    logits = logits + torch.where(invalid, torch.nan, 0.0)[..., None].to(logits)
+    weights = Categorical(logits=logits, validate_args=False)
+    return MixtureSameFamily(weights, mixture.component_distribution, validate_args=False)
 
 
 @cache
