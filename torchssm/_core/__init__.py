@@ -51,7 +51,8 @@ from torchssm._core.networks import (
     triangle,
     triangle_size,
 )
-from torchssm._core.seeding import Noise, random_scope
+from torchssm._core.overrides import Override, overriding
+from torchssm._core.seeding import Noise, random_scope, random_state, repeating, set_random_state
 from torchssm._core.sequences import (
     Array,
     as_sequences,
@@ -74,6 +75,7 @@ from torchssm._core.summaries import (
 )
 from torchssm._core.torch_private import (
     NATIVE_LIBRARY,
+    NO_VALIDATION,
     buffer_table,
     gradients_are_batched,
     in_functorch,
@@ -93,11 +95,13 @@ __all__ = [
     "LOG_ROOT_TWO_PI",
     "MLP",
     "NATIVE_LIBRARY",
+    "NO_VALIDATION",
     "Array",
     "Batch",
     "Context",
     "Elimination",
     "Noise",
+    "Override",
     "Standardize",
     "State",
     "after",
@@ -138,17 +142,21 @@ __all__ = [
     "may_restart",
     "module_table",
     "one_hot",
+    "overriding",
     "parameter_table",
     "psd_cholesky",
     "psd_solve",
     "push",
     "random_scope",
+    "random_state",
     "readable",
     "reads_own_state",
     "refuse",
+    "repeating",
     "robust_scale",
     "safe_log",
     "scatter_steps",
+    "set_random_state",
     "spectral_radius",
     "standardized",
     "state_variance",

@@ -1,21 +1,57 @@
 """Every use of a name that torch keeps private, so that a new torch has one file to break."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.distributions import Distribution
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map as tree_map
 
 _BATCHED_GRADIENTS: Any = torch._C._parse_dispatch_key("VmapMode")
 
+GENERATOR_FUNCTIONS = {torch._standard_gamma, torch._sample_dirichlet}
+NO_VALIDATION = (Distribution, "_validate_args", False)  # for `overriding`
 NATIVE_LIBRARY = torch._C.__file__
 in_functorch = torch._C._are_functorch_transforms_active
 is_jit_tracing = torch._C._is_tracing
 num_dispatch_modes = torch._C._len_torch_dispatch_stack
+
+
+class OperatorMode(TorchDispatchMode):
+    """A dispatch mode that neither sets torch's process-wide flags nor imports its compiler."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+    def __enter__(self) -> "OperatorMode":
+        torch._C._push_on_torch_dispatch_stack(self)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        torch._C._pop_torch_dispatch_stack(None)
+
+
+def compound_kernel(operator: Any) -> Callable[..., Any] | None:
+    """Return the kernel by which eager torch reduces an operator to others, if there is one."""
+    key = torch._C.DispatchKey.CompositeImplicitAutograd
+    is_compound = torch._C._dispatch_has_kernel_for_dispatch_key(operator.name(), key)
+    return partial(operator._op_dk, key) if is_compound else None
+
+
+def takes_generator(operator: Any) -> bool:
+    return any(argument.name == "generator" for argument in operator._schema.arguments)
+
+
+def thread_ids() -> set[int | None]:
+    """Return the threads that are running Python, even those that `threading` did not start."""
+    return set(sys._current_frames())
 
 
 def under_transform() -> bool:

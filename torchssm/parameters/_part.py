@@ -15,6 +15,7 @@ from torchssm.parameters._conditional_normal import ConditionalNormal
 from torchssm.parameters._constrained import Constrained
 from torchssm.parameters._covariance_base import Covariance
 from torchssm.parameters._elementwise import Real
+from torchssm.parameters._kept import kept_values
 
 Statistics = tuple[Tensor, ...]
 """What a part needs for its M-step. Statistics of separate batches add up entry by entry."""
@@ -41,7 +42,10 @@ class Part(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         parameter = own_parameter(self, name)
-        return super().__getattr__(name) if parameter is None else parameter()
+        if parameter is None:
+            return super().__getattr__(name)
+        kept = None if torch.compiler.is_compiling() else kept_values().get(parameter)
+        return parameter() if kept is None else kept
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, Constrained):

@@ -9,6 +9,7 @@ from torchssm.parameters._coefficients import (
 )
 from torchssm.parameters._constrained import finite_log, holding, perturb
 from torchssm.parameters._covariance import STRUCTURES, identity_covariance
+from torchssm.parameters._kept import keeping, kept_values
 from torchssm.parameters._operations import identified, inflate, permute
 from torchssm.parameters._part import (
     all_fixed,
@@ -49,6 +50,8 @@ __all__ = [
     "identity_covariance",
     "inflate",
     "is_library",
+    "keeping",
+    "kept_values",
     "log_prior_of",
     "maximize_regression",
     "maximize_rows",

@@ -13,6 +13,7 @@ from torchssm._core import (
     buffer_table,
     module_table,
     parameter_table,
+    random_scope,
     reads_own_state,
 )
 from torchssm.parameters import Constrained, Part
@@ -45,7 +46,7 @@ def load(path: str | os.PathLike[str], model: nn.Module | None = None) -> Any:
     description, tensors = file.read(Path(path).expanduser())
     try:
         soundness.check_contents(description["modules"], tensors)
-        with torch.random.fork_rng(devices=[]):  # constructors draw starting values
+        with random_scope(None, 0, torch.device("cpu")):  # constructors draw starting values
             return _Reader(description["modules"], tensors, model).read()
     except _MisfitError as error:
         raise ValueError(f"Cannot load {path}: {error}") from None

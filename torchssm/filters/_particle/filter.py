@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -19,13 +20,14 @@ from torchssm._core import (
     check_count,
     deferring,
     keep,
+    repeating,
     tree_map,
     widen,
 )
 from torchssm.filters._engine.base import StateSpaceEngine
 from torchssm.filters._engine.laws import as_states, average_emission, check_carried
 from torchssm.filters._engine.timeline import Frame, Timeline
-from torchssm.filters._engine.warnings import CollapseWarning
+from torchssm.filters._engine.warnings import CollapseWarning, collapse_is_expected
 from torchssm.filters._particle import records
 from torchssm.filters._particle.cloud import Cloud, refuse_nan
 from torchssm.filters._particle.decoding import best_path
@@ -223,7 +225,10 @@ class ParticleFilter(StateSpaceEngine):
         if not torch.is_grad_enabled() or type(self.proposal) is Proposal:
             return []
         shared = {id(parameter) for parameter in self.model.parameters()}
-        return [p for p in self.proposal.parameters() if p.requires_grad and id(p) not in shared]
+        # A posterior shows its trial values as attributes, and `parameters` does not list them.
+        named = self.proposal.named_parameters()
+        own = [attrgetter(name)(self.proposal) for name, p in named if id(p) not in shared]
+        return [p for p in own if p.requires_grad]
 
     def _run(self, batch: Batch, step: Callable[..., Any], kept: Keep) -> _Pass:
         timeline, num_steps = Timeline(batch), batch.y.shape[1]
@@ -240,9 +245,14 @@ class ParticleFilter(StateSpaceEngine):
             fit = sum(widen(row[1]) for row in rows if row[1] is not None)
             return cloud, (fit, stacked([(row[0], *row[2:]) for row in rows]))
 
+        def recomputed(cloud: Cloud | None, start: int, stop: int) -> tuple[Cloud, Any]:
+            # Torch's own replay would rewind the generator that other threads draw from.
+            replay, args = repeating(window, batch.y.device), (cloud, start, stop)
+            return checkpointed(replay, *args, use_reentrant=False, preserve_rng_state=False)
+
         size, run = num_steps, window
         if self.checkpoint and torch.is_grad_enabled():
-            size, run = self.checkpoint, partial(checkpointed, window, use_reentrant=False)
+            size, run = self.checkpoint, recomputed
         cloud: Any = None if batch.state is None else self._resumed(batch.state.belief)
         learners, total, parts = self._learners(), widen(batch.y.new_zeros(len(batch.y))), []
         with deferring():
@@ -300,6 +310,8 @@ class ParticleFilter(StateSpaceEngine):
 
     def _warn(self, sizes: Tensor) -> None:
         """Report every impossible observation in (B, T), but only a filter's first collapse."""
+        if collapse_is_expected():
+            return
         least, place = sizes.T.flatten().min(0)
         ess, (step, sequence) = float(least), divmod(int(place), len(sizes))
         if ess == 0:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchssm import functional as F
 from torchssm._core import Batch, Noise, State, check_count, log_normalize
 from torchssm.filters._engine.laws import check_carried
+from torchssm.filters._engine.timeline import steps_before
 from torchssm.filters._mixture.steps import take
 from torchssm.filters._particle.resampling import (
     Resampler,
@@ -34,6 +35,13 @@ from torchssm.models.internal import (
     switching_system,
     total_log_likelihood,
 )
+
+
+class RegimeParticles(NamedTuple):
+    log_weights: Tensor  # (B, K, N): each particle under each regime
+    mean: Tensor  # (B, K, N, n)
+    cov: Tensor  # (B, K, N, n, n)
+    steps: Tensor  # (B,), so far
 
 
 class _Outcome(NamedTuple):
@@ -87,15 +95,16 @@ class RaoBlackwellizedFilter(SequenceModel):
 
     def check_batch(self, batch: Batch) -> Batch:
         if batch.state is not None:
-            check_carried(
-                "num_particles",
-                Components(*batch.state.belief).log_weights.shape[-1],
-                self.num_particles,
-            )
-        return self.model.check_batch(batch)
+            belief = batch.state.belief
+            check_carried("num_particles", belief[0].shape[-1], self.num_particles)
+            # A state from torchssm 0.1 has no count.
+            counted = RegimeParticles._make((*belief, torch.zeros_like(batch.lengths))[:4])
+            batch = batch.replace(state=replace(batch.state, belief=counted))
+        return self.model.check_batch(_uncounted(batch)).replace(state=batch.state)
 
     def sample_batch(self, batch: Batch, num_samples: int | None) -> Any:
         """Give each future one particle, rather than a copy of them all."""
+        batch = _uncounted(batch)
         if batch.state is None or num_samples is None:
             return self.model.sample_batch(batch, num_samples)
         count, belief = check_count("num_samples", num_samples), Components(*batch.state.belief)
@@ -110,7 +119,7 @@ class RaoBlackwellizedFilter(SequenceModel):
 
     def decode_batch(self, batch: Batch) -> F.HMMPath:
         """Use the model's beam search: particles are drawn to be typical, not to be the best."""
-        return self.model.decode_batch(batch)
+        return self.model.decode_batch(_uncounted(batch))
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
         return self._sweep(switching_system(self.model, batch), batch, lambda *_: None)[2]
@@ -118,7 +127,8 @@ class RaoBlackwellizedFilter(SequenceModel):
     def filter_batch(self, batch: Batch) -> tuple[SwitchingEstimate, Belief]:
         system = switching_system(self.model, batch)
         last, merged, total = self._sweep(system, batch, lambda belief, _: merge(*belief))
-        return ByRegime.of(merged, total).overall(batch.valid), last
+        belief = RegimeParticles(*last, steps_before(batch) + batch.lengths)
+        return ByRegime.of(merged, total).overall(batch.valid), belief
 
     def smooth_batch(self, batch: Batch) -> SwitchingEstimate:
         return self._by_regime(switching_system(self.model, batch), batch).overall(batch.valid)
@@ -158,7 +168,7 @@ class RaoBlackwellizedFilter(SequenceModel):
         """Return the last belief, what is `kept` of each step, and the log-likelihood."""
         last, rows = sweep(
             partial(self._step, system),
-            None if batch.state is None else Components(*batch.state.belief),
+            None if batch.state is None else Components(*batch.state.belief[:3]),
             readings(system, batch),
             summarize=lambda belief, outcome: (kept(belief, outcome), outcome.log_likelihood),
         )
@@ -196,6 +206,13 @@ class RaoBlackwellizedFilter(SequenceModel):
         # Equal in value, but the gradient of the old weights passes on.
         log_weights = log_weights - log_chances.gather(1, places) - math.log(self.num_particles)
         return places, Components(log_weights, mean, cov)
+
+
+def _uncounted(batch: Batch) -> Batch:
+    """Give the state the form that the model's own hooks take."""
+    if batch.state is None:
+        return batch
+    return batch.replace(state=replace(batch.state, belief=Components(*batch.state.belief[:3])))
 
 
 def _chances(belief: Components) -> Tensor:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchssm._core import random_state, set_random_state
 from torchssm.models import SequenceModel
 
 SECONDS_BETWEEN_SAVES = 5.0
@@ -52,16 +52,3 @@ class Journal:
             random = random_state(model.reference_tensor().device)
             self.save(progress | {"parameters": model.state_dict(), "random": random})
             self._saved_at = time.monotonic()
-
-
-def random_state(device: torch.device) -> list[Tensor]:
-    """Return the state of torch's default generator on the CPU, and on the device."""
-    if device.type == "cpu":
-        return [torch.get_rng_state()]
-    return [torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)]
-
-
-def set_random_state(state: list[Tensor], device: torch.device) -> None:
-    torch.set_rng_state(state[0])
-    if device.type != "cpu":
-        torch.get_device_module(device).set_rng_state(state[1], device)

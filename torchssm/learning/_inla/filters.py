@@ -17,6 +17,7 @@ from torchssm.learning._inla.diffuse import DiffuseStart
 from torchssm.learning._priors.coordinates import Coordinates
 from torchssm.models import KalmanModel, Law, Moment
 from torchssm.models.internal import stepping, sweep
+from torchssm.parameters.internal import keeping
 
 States = tuple[Tensor, ...]
 """Means (G, n) and covariances (G, n, n)."""
@@ -203,8 +204,7 @@ class _ModelAtPoints:
         self._coordinates, self._points = coordinates, points
         self._model: Any = coordinates.model.model
         values = coordinates.values(points)
-        paths = (name.rpartition(".") for name in values)
-        self._slots = [(vars(coordinates.model.get_submodule(path)), key) for path, _, key in paths]
+        self._parameters = [coordinates.model.constrained(name) for name in values]
         self._values = list(values.values())
 
     def initial_law(self, moment: Moment, shape: tuple[int, ...]) -> _LawAtPoints:
@@ -221,8 +221,7 @@ class _ModelAtPoints:
 
     def _ask(self, law: Callable[..., Law], question: Callable, given: States = ()) -> Any:
         def at_one_point(values: list[Tensor], *x: Tensor) -> Any:
-            for (attributes, name), value in zip(self._slots, values, strict=True):
-                attributes[name] = value  # where `stepping` keeps values, and clears them
-            return question(law(*x))
+            with keeping(dict(zip(self._parameters, values, strict=True))):
+                return question(law(*x))
 
         return self._coordinates.map(at_one_point, self._points, self._values, *given)

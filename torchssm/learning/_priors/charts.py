@@ -2,14 +2,15 @@
 
 import copy
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, Independent, InverseGamma, constraints
-from torch.func import functional_call, jacrev
+from torch.func import jacrev
 from torch.nn.functional import logsigmoid
 
-from torchssm._core import stop_validating
+from torchssm._core import overriding, stop_validating
 from torchssm.parameters import (
     ConditionalNormal,
     Constrained,
@@ -63,10 +64,15 @@ def log_jacobian(parameter: Constrained, free: Tensor) -> Tensor:
     elif isinstance(parameter, Real) and not isinstance(parameter, StableMatrix):
         terms = parameter.unit.abs().log()
     else:
-        jacobian = jacrev(lambda x: functional_call(parameter, {"raw": x}, ()))(raw)
+        jacobian = jacrev(partial(value_at, parameter))(raw)
         kept = free.flatten()
         return jacobian.reshape(len(kept), -1)[kept][:, kept].slogdet().logabsdet
     return terms.where(free, 0.0).sum()
+
+
+def value_at(parameter: Constrained, raw: Tensor) -> Tensor:
+    with overriding([(parameter, "raw", raw)]):
+        return parameter()
 
 
 def log_density(parameter: Constrained, free: Tensor) -> Tensor:

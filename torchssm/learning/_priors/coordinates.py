@@ -8,17 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
-from torchssm._core import (
-    buffer_table,
-    parameter_table,
-    tree_map,
-)
+from torchssm._core import Override, overriding, tree_map
 from torchssm.emissions.internal import Bounded
 from torchssm.learning._priors.charts import free_entries, log_density, log_jacobian, unvalidated
 from torchssm.parameters import ConditionalNormal, Constrained, Covariance, Part
 from torchssm.parameters.internal import covariances_of_means, log_prior_of, named_members
-
-Swap = tuple[dict[str, Any], str, Any]  # a module's attributes, one's name, and its stand-in
 
 
 class Block(NamedTuple):
@@ -36,7 +30,8 @@ class Coordinates:
     """Vectors (P,) with one number for each degree of freedom, in the model's dtype.
 
     The model is borrowed rather than copied, since a copy's plain functions would still read the
-    original. It is as it was after every call. Training's floors and bounds do not apply.
+    original. Only the calling thread sees its values change. Training's floors and bounds do not
+    apply.
     """
 
     def __init__(self, model: Part) -> None:
@@ -67,15 +62,9 @@ class Coordinates:
         swaps = list(self._swaps)
         for block in self.blocks:
             raw = block.anchor.scatter(0, block.places, vector[block.span].to(block.anchor))
-            swaps.append((parameter_table(block.parameter), "raw", raw.reshape(block.free.shape)))
-        originals = [(owner, key, owner[key]) for owner, key, _ in swaps]
-        try:
-            for owner, key, value in swaps:
-                owner[key] = value
+            swaps.append((block.parameter, "raw", raw.reshape(block.free.shape)))
+        with overriding(swaps):
             yield
-        finally:
-            for owner, key, value in originals:
-                owner[key] = value
 
     def map(
         self, function: Callable[..., Any], vectors: Tensor, *each: Any, vectorize: bool = True
@@ -144,17 +133,17 @@ class Coordinates:
             )
 
 
-def _stand_ins(model: Part, blocks: list[Block]) -> Iterator[Swap]:
+def _stand_ins(model: Part, blocks: list[Block]) -> Iterator[Override]:
     for module in model.modules():
-        yield vars(module), "training", False
+        yield module, "training", False
         if "_has_warned" in vars(module):  # Trial values must not use up a filter's one warning.
-            yield vars(module), "_has_warned", True
+            yield module, "_has_warned", True
     for parameter in (block.parameter for block in blocks):
         assert parameter.prior is not None
-        yield vars(parameter), "prior", unvalidated(parameter.prior)
+        yield parameter, "prior", unvalidated(parameter.prior)
         # A clamp would make the value flat in its coordinate, and cut the prior short.
         if isinstance(parameter, Covariance):
-            yield buffer_table(parameter), "floor", torch.zeros_like(parameter.floor)
+            yield parameter, "floor", torch.zeros_like(parameter.floor)
         elif isinstance(parameter, Bounded):
-            yield buffer_table(parameter), "low", torch.zeros_like(parameter.low)
-            yield buffer_table(parameter), "high", torch.full_like(parameter.high, torch.inf)
+            yield parameter, "low", torch.zeros_like(parameter.low)
+            yield parameter, "high", torch.full_like(parameter.high, torch.inf)

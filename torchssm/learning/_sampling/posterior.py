@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchssm._core import full_precision, widen
-from torchssm.filters import CollapseWarning
+from torchssm.filters.internal import expecting_collapse
 from torchssm.learning._fit.objective import finite_total, is_noisy
 from torchssm.learning._priors.charts import log_density
 from torchssm.learning._priors.coordinates import Coordinates
@@ -107,9 +107,8 @@ class Target(LogPosterior):
 
     @contextmanager
     def sampling(self) -> Iterator[None]:
-        with torch.no_grad(), warnings.catch_warnings():
-            # Poor proposals make particles collapse. The estimate stays unbiased.
-            warnings.simplefilter("ignore", CollapseWarning)
+        # Poor proposals make particles collapse. The estimate stays unbiased.
+        with torch.no_grad(), expecting_collapse():
             self._check_start()
             yield
 

@@ -3,24 +3,19 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.nn.utils import parametrize
+from torch.nn.utils.parametrize import ParametrizationList
 
-from torchssm._core import (
-    Batch,
-    check_count,
-    deferring,
-    module_table,
-    validates,
-)
+from torchssm._core import NO_VALIDATION, Batch, check_count, deferring, module_table, overriding
 from torchssm.models._nonlinear.law import Law
 from torchssm.models._protocol.verbs import SequenceModel
-from torchssm.parameters import Part
-from torchssm.parameters.internal import own_parameter
+from torchssm.parameters import Constrained, Part
+from torchssm.parameters.internal import keeping, kept_values
 
 _PIECES = ("initial", "dynamics", "emission")
 _KEYWORDS = ("inputs", "time", "dt")
@@ -162,27 +157,34 @@ def captured_tensors(model: StateSpaceModel) -> Iterator[Tensor]:
 def stepping(module: nn.Module) -> Iterator[None]:
     """Spare a loop over time the work that would be the same at every step.
 
-    Constrained values are computed once, and `torch.distributions` validates no arguments, so the
-    loop must look for NaN itself. On an accelerator, its checks are read when it ends.
+    Constrained and parametrized values are computed once, and `torch.distributions` validates no
+    arguments, so the loop must look for NaN itself. On an accelerator, its checks are read when it
+    ends. Other threads see none of this.
     """
-    values = [
-        (vars(part), key[1:], parameter())
-        for part in module.modules()
-        if isinstance(part, Part)
-        for key in module_table(part)
-        if (parameter := own_parameter(part, key[1:])) is not None and key[1:] not in vars(part)
+    kept = kept_values()
+    values = {source: source() for source in _sources(module, {}) if source not in kept}
+    parametrized = [
+        (source, "forward", partial(_kept_value, source))
+        for source in values
+        if isinstance(source, ParametrizationList)
     ]
-    was_validating = validates(Distribution)
-    Distribution.set_default_validate_args(False)
-    for attributes, name, value in values:
-        attributes[name] = value
-    try:
-        with parametrize.cached(), deferring():
-            yield
-    finally:
-        Distribution.set_default_validate_args(was_validating)
-        for attributes, name, _ in values:
-            attributes.pop(name, None)
+    with keeping(values), overriding([NO_VALIDATION, *parametrized]), deferring():
+        yield
+
+
+def _sources(module: nn.Module, found: dict[nn.Module, None]) -> dict[nn.Module, None]:
+    """Collect, in order, the modules that compute a value from parameters alone."""
+    for child in module_table(module).values():
+        is_value = isinstance(child, Constrained) and isinstance(module, Part)
+        if is_value or isinstance(child, ParametrizationList):
+            found[child] = None
+        elif child is not None:
+            _sources(child, found)
+    return found
+
+
+def _kept_value(source: nn.Module) -> Tensor:
+    return kept_values()[source]
 
 
 def _asked_for(name: str, piece: Callable, num_states: int) -> dict[str, bool]:

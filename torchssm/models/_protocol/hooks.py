@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchssm._core import Batch, State, check_count, full_precision, random_scope
+from torchssm._core import Batch, State, check_count, full_precision, hold_values, random_scope
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.prepare import Data
 from torchssm.parameters import Part, Statistics
@@ -64,8 +64,14 @@ class Expectation(NamedTuple):
 
 @contextmanager
 def verb_scope(batch: Batch, generator: torch.Generator | None, seed: int | None) -> Iterator[None]:
-    """Seed a hook's draws, and keep autocast away from its densities and covariances."""
-    with random_scope(generator, seed, batch.y.device), full_precision(batch.y.device):
+    """Seed a hook's draws, and keep autocast away from its densities and covariances.
+
+    A stream's count of steps goes into the seed: the same draws at each step would bias it.
+    """
+    belief = None if seed is None or batch.state is None else batch.state.belief
+    steps = getattr(belief, "steps", None)
+    position = int(steps.max()) if steps is not None and hold_values(steps) else 0
+    with random_scope(generator, seed, batch.y.device, position), full_precision(batch.y.device):
         yield
 
 
