@@ -11,11 +11,14 @@ from torch import Tensor
 from torchssm._core import (
     LOG_ROOT_TWO_PI,
     Elimination,
+    deviations,
     identity_like,
     psd_cholesky,
     push,
     symmetrize,
 )
+
+_DIGITS_KEPT = 5
 
 
 class Gaussian(NamedTuple):
@@ -56,6 +59,20 @@ def condition(
     return Gaussian(mean, cov), log_evidence.where(status == 0, torch.nan)
 
 
+def has_cancelled(before: Tensor, after: Tensor, obs_dim: int, least_share: float = 0.0) -> Tensor:
+    """Tell (...) whether an update left too little of the variance in some direction.
+
+    That is less than `least_share`, or than keeps five digits. One state seen by one sensor loses
+    none.
+    """
+    size, eps = before.shape[-1], torch.finfo(before.dtype).eps
+    least = max(least_share, 10**_DIGITS_KEPT * eps if size * obs_dim > 1 else 0.0)
+    # The slack passes the directions that had no variance before.
+    slack = least / 100 * deviations(before).square() + torch.finfo(before.dtype).tiny
+    left = after.detach() - least * before.detach() + slack.diag_embed()
+    return torch.linalg.cholesky_ex(left)[1] != 0
+
+
 def observed_block(noise: Tensor, seen: Tensor) -> Tensor:
     """Give the missing coordinates of (..., m, m) unit variance, apart from all the others."""
     return noise.where(seen[..., None] & seen[..., None, :], identity_like(noise))
@@ -85,7 +102,7 @@ def step_back(mean: Tensor, backward: Backward, shift: Tensor, later_cov: Tensor
 
 
 def draw(belief: Gaussian, count: int) -> Tensor:
-    """Draw (B, count, n), given means (B, n) and covariances (B, n, n)."""
+    """Draw (B, count, n) in the dtype of the means (B, n), given covariances (B, n, n)."""
     mean = belief.mean[:, None]
     noise = torch.randn(len(mean), count, mean.shape[2], dtype=mean.dtype, device=mean.device)
-    return mean + noise @ psd_cholesky(belief.cov).mT
+    return mean + noise @ psd_cholesky(belief.cov).mT.to(mean.dtype)

@@ -11,13 +11,22 @@ from torchssm.models._protocol.forecast import Mixture
 from torchssm.models._protocol.hooks import Belief, Hooks, verb_scope
 from torchssm.models._protocol.prepare import Data, observations
 from torchssm.models._protocol.resolution import check_resolution
+from torchssm.models._protocol.rounding import (
+    CANCELLED,
+    ROUNDING_SHARE,
+    caution,
+    in_dtype,
+    warn_of_rounding,
+)
 from torchssm.models._protocol.start import start
 from torchssm.models._switching.filter import Reading, observe, readings, total_log_likelihood
 from torchssm.models._switching.models import SwitchingLinearModel, switching_system
 from torchssm.models._switching.system import ByRegime, SwitchingSystem
 
 __all__ = [
+    "CANCELLED",
     "OBJECTIVES",
+    "ROUNDING_SHARE",
     "Belief",
     "ByRegime",
     "Data",
@@ -31,9 +40,11 @@ __all__ = [
     "all_moments",
     "best_class",
     "captured_tensors",
+    "caution",
     "check_resolution",
     "clamped",
     "either",
+    "in_dtype",
     "kalman_options",
     "noise_gains",
     "observation_mean",
@@ -53,5 +64,6 @@ __all__ = [
     "total_log_likelihood",
     "trimmed",
     "verb_scope",
+    "warn_of_rounding",
     "with_offsets",
 ]

@@ -13,6 +13,7 @@ from tests.oracles_switching import enumerate_switches
 from torchssm import transitions
 from torchssm.models import SwitchingChains, SwitchingLDS
 from torchssm.models._switching.variational import Ascent
+from torchssm.models.internal import switching_system
 
 both_kinds = pytest.mark.parametrize("kind", [SwitchingLDS, SwitchingChains])
 LENGTHS = torch.tensor([4, 3, 1])
@@ -34,7 +35,7 @@ def rises(values):
 def test_sweeps_raise_the_bound_and_stay_below_the_likelihood(kind):
     model, y, inputs = setting(kind)
     batch = model.prepare_batch(y, LENGTHS, inputs)
-    ascent, bounds = Ascent(model.build_system(batch), batch), []
+    ascent, bounds = Ascent(switching_system(model, batch), batch), []
     probs = torch.rand(3, 4, 2, generator=torch.Generator().manual_seed(0)).double().softmax(-1)
     for _ in range(8):
         found = ascent.sweep(probs)

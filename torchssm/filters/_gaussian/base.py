@@ -1,24 +1,33 @@
 """The Gaussian filter and smoother, for any way of taking in an observation."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, Noise, after, check_choice, keep
+from torchssm._core import Batch, Noise, after, check_choice, keep, widen, widest_dtype
 from torchssm.filters._engine.angles import as_angles, check_angles, wrap
 from torchssm.filters._engine.base import StateSpaceEngine
 from torchssm.filters._engine.laws import as_states, average_emission, check_carried
 from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
-from torchssm.filters._gaussian.checks import check_trace
-from torchssm.filters._gaussian.moments import RULES, Conditional, Rule, imputing_rule, square_root
+from torchssm.filters._gaussian.checks import Precision, check_emission, check_trace
+from torchssm.filters._gaussian.moments import (
+    RULES,
+    Conditional,
+    Rule,
+    SigmaPoints,
+    imputing_rule,
+    square_root,
+)
 from torchssm.filters._gaussian.trace import Prediction, Trace
+from torchssm.filters._gaussian.wide import wide_laws
 from torchssm.functional import KalmanFiltered, KalmanSmoothed
 from torchssm.functional.internal import Gaussian, draw
 from torchssm.models import Law, Sample, StateSpaceModel
-from torchssm.models.internal import Belief, Laws, stacked, stepping
+from torchssm.models.internal import ROUNDING_SHARE, Belief, Laws, in_dtype, stacked, stepping
 
 Update = Callable[[Laws, Gaussian, Frame], tuple[Gaussian, Tensor]]
 
@@ -39,6 +48,9 @@ class GaussianFilter(StateSpaceEngine):
 
     A subclass defines `update_belief`, and gets every verb. `filter` and `smooth` give `.mean`
     (*batch, T, n), `.cov` (*batch, T, n, n) and `.log_likelihood` (*batch,).
+
+    The belief is kept in float64 where the device has it. Laws are evaluated in the model's dtype,
+    and results come in that too.
 
     Args:
         rule: how moments pass through the dynamics: "unscented", "cubature" or "extended".
@@ -68,7 +80,8 @@ class GaussianFilter(StateSpaceEngine):
     def update_belief(self, model: Laws, prior: Gaussian, frame: Frame) -> tuple[Gaussian, Tensor]:
         """Condition N normal distributions for each sequence on `frame.y`, as a pure function.
 
-        Returns them, and the log-density (B, N) of the values that are not missing.
+        Returns them, and the log-density (B, N) of the values that are not missing. `prior`
+        has the belief's dtype, which the laws of `model` take and give.
         """
         raise NotImplementedError(f"{type(self).__name__} must define `update_belief`.")
 
@@ -82,34 +95,50 @@ class GaussianFilter(StateSpaceEngine):
         return draw(Gaussian(belief.mean, belief.cov), count)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._forward(batch)[0].log_likelihood
+        return self._forward(batch)[0].log_likelihood.to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[KalmanFiltered, Belief]:
         trace, belief = self._forward(batch)
         filtered = KalmanFiltered(*self._report(trace.filtered, batch), trace.log_likelihood)
-        return filtered, self._counted(belief, batch)
+        return in_dtype(filtered, batch.y.dtype), self._counted(belief, batch)
 
     def smooth_batch(self, batch: Batch) -> KalmanSmoothed:
         trace = self._posterior(batch)
         smoothed, cross_cov = trace.smooth()
-        return KalmanSmoothed(*self._report(smoothed, batch), cross_cov, trace.log_likelihood)
+        result = KalmanSmoothed(*self._report(smoothed, batch), cross_cov, trace.log_likelihood)
+        return in_dtype(result, batch.y.dtype)
 
     def decode_batch(self, batch: Batch) -> KalmanSmoothed:
         return self.smooth_batch(batch)
 
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
         paths = self._posterior(batch).sample_paths(num_samples)
-        return as_states(wrap(paths, self.state_angles), batch.valid)
+        return as_states(wrap(paths, self.state_angles), batch.valid).to(batch.y.dtype)
+
+    def impute_batch(self, batch: Batch) -> Tensor:
+        return super().impute_batch(batch).to(batch.y.dtype)
+
+    def _resumed(self, belief: Any) -> Any:
+        return in_dtype(belief, widest_dtype(belief[0].device))
+
+    def _precision(self, dtype: torch.dtype, state_dim: int) -> Precision:
+        eps = torch.finfo(dtype).eps
+        if not isinstance(self._rule, SigmaPoints):
+            return Precision(eps, eps, 0.0)
+        # Points are rounded where they lie, a predicted deviation out. Large weights amplify that.
+        error = eps * self._rule.amplification(state_dim)
+        is_narrow = dtype != torch.float64
+        return Precision(eps, error, (error / ROUNDING_SHARE) ** 2 if is_narrow else 0.0)
 
     def _step(
         self, update: Update, model: Laws, belief: GaussianBelief | None, frame: Frame, _: Noise
     ) -> tuple[GaussianBelief, GaussianStep]:
-        angles, moment = self.state_angles, frame.moment
+        model, angles, moment = wide_laws(model, frame.y), self.state_angles, frame.moment
         if belief is None:
             mean, cov = model.initial_law(moment, (len(moment.dt), 1)).moments()
             predicted = Prediction.first(wrap(mean, angles), cov)
         else:
-            before = Gaussian(belief.mean[:, None], belief.cov[:, None])
+            before = Gaussian(widen(belief.mean[:, None]), widen(belief.cov[:, None]))
             dynamics = Conditional.of(model.dynamics_law, moment, before.mean.shape[2], angles)
             predicted = Prediction.after(before, self._rule.linearize(dynamics, before), angles)
         (mean, cov), log_evidence = update(model, predicted.gaussian, frame)
@@ -122,7 +151,8 @@ class GaussianFilter(StateSpaceEngine):
         belief, rows = self._sweep(batch, step, summarize=lambda *both: both)
         (mean, cov, _), (predicted, evidence) = stacked(rows)
         trace = Trace(predicted, Gaussian(mean, cov), keep(batch.valid, evidence), batch.valid)
-        receipt = check_trace(trace, steps_before(batch), self.update_fault)
+        precision, obs_dim = self._precision(batch.y.dtype, mean.shape[2]), batch.y.shape[2]
+        receipt = check_trace(trace, precision, obs_dim, steps_before(batch), self.update_fault)
         return trace._replace(log_evidence=after(receipt, trace.log_evidence)), belief
 
     def _posterior(self, batch: Batch) -> Trace:
@@ -135,11 +165,15 @@ class GaussianFilter(StateSpaceEngine):
         offsets, weights, _ = imputing_rule(mean.shape[1]).points(mean)
         with stepping(self):
             states = mean[:, None] + offsets @ square_root(cov)[0].mT
-            law = self.model.emission_law(states, Timeline(batch).flattened())
-            guesses = average_emission(law, y, weights.expand(len(y), -1))
+            law = self.model.emission_law(states.to(y.dtype), Timeline(batch).flattened())
+            guesses = average_emission(law, y, weights.to(y.dtype).expand(len(y), -1))
         return guesses.view_as(batch.y)
 
     def _simulate_many(self, batch: Batch, count: int) -> Sample:
+        if batch.state is not None:  # Draws take the dtype of the mean.
+            belief: Any = batch.state.belief
+            belief = belief._replace(mean=belief.mean.to(batch.y.dtype))
+            batch = batch.replace(state=replace(batch.state, belief=belief))
         y, states = super()._simulate_many(batch, count)
         return Sample(y, wrap(states, self.state_angles))
 
@@ -162,4 +196,5 @@ class GaussianFilter(StateSpaceEngine):
             dynamics = self.model.dynamics_law(x, moment._replace(dt=torch.ones_like(moment.dt)))
             emission = self.model.emission_law(x, moment)
         check_angles("state_angles", self.state_angles, initial, dynamics)
+        check_emission(emission, torch.finfo(batch.y.dtype).eps)
         return initial, emission

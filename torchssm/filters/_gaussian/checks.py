@@ -1,11 +1,15 @@
-"""The checks of a Gaussian filter, all made outside its loop over time."""
+"""The checks of a Gaussian filter. Each reads one step, and none is raised inside the loop."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchssm._core import value_check
+from torchssm._core import deviations, value_check
 from torchssm.filters._gaussian.trace import Trace
-from torchssm.functional.internal import Gaussian
+from torchssm.functional.internal import Gaussian, has_cancelled
+from torchssm.models import Law
+from torchssm.models.internal import CANCELLED, ROUNDING_SHARE, caution, warn_of_rounding
 
 _PREDICTION_FAULT = (
     "The predicted state is not finite at {where}. Check that initial and dynamics have valid "
@@ -15,34 +19,88 @@ _COVARIANCE_FAULT = (
     "The state's covariance is not positive semi-definite at {where}. Try float64, or sigma points "
     'with no negative weight, such as rule="cubature".'
 )
+_REMEDY = "Use float64 for the model and the data, or measure {} from a nearer origin."
+_BLURRED_STATE = (
+    "The state at {where} is so large beside its uncertainty that rounding may spoil the results. "
+    + _REMEDY.format("the state")
+)
+_BLURRED_DATA = (
+    "Column {column} of y is so large beside the emission's noise that rounding may spoil the "
+    "results. " + _REMEDY.format("y")
+)
+_DOUBTS = (CANCELLED, _BLURRED_STATE)
 
 
-def check_trace(trace: Trace, steps_before: Tensor, update_fault: str) -> Tensor | None:
-    """Raise an error that names the first step to fail. Returns a receipt for `after`."""
-    return check_faults(_faults(trace), steps_before, update_fault)
+class Precision(NamedTuple):
+    """What a filter loses by evaluating laws in the model's dtype."""
+
+    eps: float  # of that dtype
+    error: float  # the relative error of a mean that has passed through a law
+    least_share: float  # of a variance that an update must leave, to rise above such errors
+
+
+def check_trace(
+    trace: Trace, precision: Precision, obs_dim: int, steps_before: Tensor, update_fault: str
+) -> Tensor | None:
+    """Name the first step to fail, or else warn of rounding. Returns a receipt for `after`."""
+    doubtful = doubts(trace.predicted.gaussian, trace.filtered, precision, obs_dim)
+    columns = torch.cat([_faults(trace, precision.eps), doubtful & trace.valid[..., None]], dim=2)
+    return check_faults(columns, steps_before, update_fault)
 
 
 @torch.no_grad()
-def _faults(trace: Trace) -> Tensor:
+def _faults(trace: Trace, eps: float) -> Tensor:
     """Return (B, T, 3): where the prediction, the update and the covariance failed."""
     predicted, filtered = trace.predicted, trace.filtered
-    limits = torch.finfo(filtered.cov.dtype)
 
     def is_finite(belief: Gaussian) -> Tensor:
         return belief.mean.isfinite().all(2) & belief.cov.isfinite().flatten(2).all(2)
 
     variances = predicted.cov.diagonal(dim1=2, dim2=3)
-    rounding = limits.eps**0.5 * variances.abs().amax(2, keepdim=True) + limits.tiny
+    rounding = eps**0.5 * variances.abs().amax(2, keepdim=True) + torch.finfo(variances.dtype).tiny
     status = torch.linalg.cholesky_ex(filtered.cov + rounding.expand_as(variances).diag_embed())[1]
     is_updated = is_finite(filtered) & trace.log_evidence.isfinite()
     passed = torch.stack([is_finite(predicted.gaussian), is_updated, status == 0], dim=2)
     return ~passed & trace.valid[..., None]
 
 
+@torch.no_grad()
+def doubts(prior: Gaussian, updated: Gaussian, precision: Precision, obs_dim: int) -> Tensor:
+    """Return (..., 2): whether an update cancelled, and whether rounding blurs its state."""
+    cancelled = has_cancelled(prior.cov, updated.cov, obs_dim, precision.least_share)
+    blur = updated.mean.abs() * (precision.error / ROUNDING_SHARE)
+    spread = deviations(updated.cov)
+    is_known = spread <= precision.eps * deviations(prior.cov)
+    # A combination of coordinates may be blurred while none is by itself. One that was so before
+    # the update is taken to be a constraint of the model's.
+    margin = (-blur.square()).masked_fill(is_known, 1.0).diag_embed()
+    before, after = (torch.linalg.cholesky_ex(x.cov + margin)[1] != 0 for x in (prior, updated))
+    blurred = ((blur > spread) & ~is_known).any(-1) | (after & ~before)
+    return torch.stack([cancelled, blurred], dim=-1)
+
+
+def check_emission(emission: Law, eps: float) -> None:
+    """Warn of an emission whose mean is too large for its noise, even if the state is not."""
+    if emission.is_discrete or emission.is_circular:
+        return
+    try:
+        mean, spread = emission.mean, emission.stddev
+    except NotImplementedError:
+        return
+    caution(mean, (eps * mean.abs() > ROUNDING_SHARE * spread) & (spread > 0), _BLURRED_DATA)
+
+
 @value_check
-def check_faults(faults: Tensor, steps_before: Tensor, update_fault: str) -> None:
-    if faults.any():
-        sequence, step, kind = faults.nonzero()[0].tolist()
+def check_faults(columns: Tensor, steps_before: Tensor, update_fault: str) -> None:
+    """`columns` (B, T, k) holds two or three kinds of fault, and then the two `doubts`."""
+
+    def first(found: Tensor, messages: tuple[str, ...]) -> str:
+        sequence, step, kind = found.nonzero()[0].tolist()
         where = f"sequence {sequence}, step {step + int(steps_before[sequence])}"
-        message = (_PREDICTION_FAULT, update_fault, _COVARIANCE_FAULT)[kind]
-        raise ValueError(message.format(where=where))
+        return messages[kind].format(where=where)
+
+    if columns.any():
+        faults, doubtful = columns.tensor_split([-len(_DOUBTS)], dim=2)
+        if faults.any():
+            raise ValueError(first(faults, (_PREDICTION_FAULT, update_fault, _COVARIANCE_FAULT)))
+        warn_of_rounding(first(doubtful, _DOUBTS))

@@ -10,6 +10,7 @@ from torchssm.filters._engine.angles import Angles, as_angles, check_angles, wra
 from torchssm.filters._engine.timeline import Frame, Timeline
 from torchssm.filters._gaussian.base import GaussianFilter
 from torchssm.filters._gaussian.moments import Conditional, Linearization, Rule
+from torchssm.filters._gaussian.wide import wide_laws
 from torchssm.functional.internal import Gaussian, condition, observed_block
 from torchssm.models import Law, Moment, Sample, StateSpaceModel
 from torchssm.models.internal import Laws, stepping
@@ -46,7 +47,7 @@ class LinearizedFilter(GaussianFilter):
         belief, y, seen = prior, frame.y, ~frame.y.isnan()
         for iteration in range(self.iterations):
             if iteration:
-                belief = _with_width(belief, prior)
+                belief = _with_width(belief, prior, y.dtype)
             expected, slope, noise = self._linearize_emission(
                 model, belief, y.shape[2], frame.moment
             )
@@ -67,7 +68,7 @@ class LinearizedFilter(GaussianFilter):
         each_step = Gaussian(*(x.flatten(0, 1)[:, None] for x in smoothed))
         with stepping(self):
             moment = Timeline(batch).flattened()
-            line = self._linearize_emission(self.model, each_step, y.shape[2], moment)
+            line = self._linearize_emission(wide_laws(self.model, y), each_step, y.shape[2], moment)
         expected, _, noise = (x[:, 0].unflatten(0, y.shape[:2]) for x in line)
         return wrap(complete(expected, noise, y, self.obs_angles), self.obs_angles)
 
@@ -88,7 +89,7 @@ def complete(expected: Tensor, noise: Tensor, y: Tensor, angles: Angles) -> Tens
     return expected + (noise @ psd_solve(observed_block(noise, seen), residual[..., None]))[..., 0]
 
 
-def _with_width(belief: Gaussian, prior: Gaussian) -> Gaussian:
+def _with_width(belief: Gaussian, prior: Gaussian, dtype: torch.dtype) -> Gaussian:
     """Keep sigma points apart where a noiseless sensor has left no variance to find a slope in."""
-    share = torch.finfo(prior.cov.dtype).eps ** (2 / 3)
+    share = torch.finfo(dtype).eps ** (2 / 3)
     return Gaussian(belief.mean, belief.cov + share * prior.cov)

@@ -79,6 +79,10 @@ class SigmaPoints:
         """Return the rule for states (..., n), in their dtype and on their device."""
         return _points(self, like.shape[-1], like.dtype, like.device)
 
+    def amplification(self, size: int) -> float:
+        """Return the most by which the weights multiply an error in the values at the points."""
+        return 1.0
+
     def linearize(self, conditional: Conditional, around: Gaussian) -> Linearization:
         offsets, weights, cov_weights = self.points(around.mean)
         root, inverse_root = square_root(around.cov)
@@ -101,6 +105,10 @@ class Unscented(SigmaPoints):
     alpha: float = 1.0
     beta: float = 2.0
     kappa: float = 0.0
+
+    def amplification(self, size: int) -> float:
+        outer = size / (self.alpha**2 * (size + self.kappa))
+        return outer + abs(1 - outer)
 
     def layout(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if size + self.kappa <= 0:

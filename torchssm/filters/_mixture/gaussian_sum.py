@@ -12,10 +12,11 @@ from torchssm._core import Batch, Noise, after, check_count, keep, log_normalize
 from torchssm.filters._engine.angles import aligned, wrap
 from torchssm.filters._engine.laws import as_states, check_carried
 from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
-from torchssm.filters._gaussian.checks import check_faults
+from torchssm.filters._gaussian.checks import check_faults, doubts
 from torchssm.filters._gaussian.linearized import LinearizedFilter, complete
 from torchssm.filters._gaussian.moments import Linearization
 from torchssm.filters._gaussian.trace import Prediction
+from torchssm.filters._gaussian.wide import wide_laws
 from torchssm.filters._mixture import steps
 from torchssm.filters._mixture.branches import branches, branching
 from torchssm.filters._mixture.reduction import reduce
@@ -23,7 +24,7 @@ from torchssm.filters._mixture.splitting import split
 from torchssm.filters._mixture.steps import Stage
 from torchssm.functional.internal import Components, Gaussian, merge
 from torchssm.models import Law, Moment, StateSpaceModel
-from torchssm.models.internal import Belief, Laws, either, stepping, total_evidence
+from torchssm.models.internal import Belief, Laws, either, in_dtype, stepping, total_evidence
 
 _MOST_PIECES = 1000
 
@@ -109,7 +110,7 @@ class GaussianSumFilter(LinearizedFilter):
         return f"num_components={self.num_components}{split}, {super().extra_repr()}"
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._stages(batch)[1]
+        return self._stages(batch)[1].to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[MixtureEstimate, Belief]:  # type: ignore[override]
         stages, total = self._stages(batch)
@@ -129,7 +130,7 @@ class GaussianSumFilter(LinearizedFilter):
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
         stages, angles = self._stages(batch)[0], self.state_angles
         paths = steps.sample_paths(stages, batch.valid, angles, num_samples)
-        return as_states(wrap(paths, angles), batch.valid)
+        return as_states(wrap(paths, angles), batch.valid).to(batch.y.dtype)
 
     def _expected_observations(self, batch: Batch) -> Tensor:
         stages = self._stages(batch)[0]
@@ -152,6 +153,7 @@ class GaussianSumFilter(LinearizedFilter):
         return steps.draw(belief.components, count)[0]
 
     def step_belief(self, model: Laws, belief: Any, frame: Frame, noise: Noise) -> tuple[Any, Any]:
+        model = wide_laws(model, frame.y)
         log_weights, predicted = self._branch_ahead(model, belief, frame.moment)
         prior = Components(log_weights, *predicted.gaussian)
         if self.split != 1 and (belief is None or self.resplit):
@@ -163,7 +165,10 @@ class GaussianSumFilter(LinearizedFilter):
         filtered, groups = reduce(grown, self.num_components)
         totals = filtered.log_weights.gather(1, groups)
         log_shares = log_weights - totals.masked_fill(totals.isneginf(), 0.0)
-        stage = Stage(predicted, groups, log_shares, filtered, log_evidence)
+        precision = self._precision(frame.y.dtype, around.mean.shape[2])
+        doubtful = doubts(around, updated, precision, frame.y.shape[2])
+        doubtful = (doubtful & (log_weights > math.log(precision.eps))[..., None]).any(1)
+        stage = Stage(predicted, groups, log_shares, filtered, log_evidence, doubtful)
         return MixtureBelief(*filtered), stage
 
     def _linearize_emission(
@@ -207,9 +212,9 @@ class GaussianSumFilter(LinearizedFilter):
 
     def _guess(self, parts: Components, y: Tensor, moment: Moment) -> Tensor:
         """Return the mean (B, D) of an observation, given its step's branches and what was seen."""
-        angles = self.obs_angles
+        model, angles = wide_laws(self.model, y), self.obs_angles
         around = Gaussian(parts.mean, parts.cov)
-        expected, _, noise = self._linearize_emission(self.model, around, y.shape[2], moment)
+        expected, _, noise = self._linearize_emission(model, around, y.shape[2], moment)
         expected = complete(expected, noise, y, angles)
         guesses = aligned(Components(parts.log_weights, expected, noise), angles)
         return wrap(merge(*guesses).mean, angles)
@@ -219,13 +224,14 @@ class GaussianSumFilter(LinearizedFilter):
         parts = Components(*(torch.stack(x, 1) for x in zip(*filled, strict=True)))
         overall = merge(*aligned(parts, self.state_angles))
         used = batch.valid[..., None] & ~parts.log_weights.isneginf()
-        return MixtureEstimate(
+        estimate = MixtureEstimate(
             *self._report(Gaussian(overall.mean, overall.cov), batch),
             total,
             keep(batch.valid, parts.log_weights.exp()),
             keep(used, wrap(parts.mean, self.state_angles)),
             keep(used, parts.cov),
         )
+        return in_dtype(estimate, batch.y.dtype)
 
 
 def _hold(active: Tensor, new: MixtureBelief, old: MixtureBelief) -> MixtureBelief:
@@ -245,8 +251,9 @@ def _branch(parts: Components, law: Callable[[Tensor], Law]) -> tuple[Tensor, Ga
 
 @torch.no_grad()
 def _faults(stages: list[Stage], valid: Tensor) -> Tensor:
-    """Return (B, T, 2): where the prediction, and where the update, is not finite."""
+    """Return (B, T, 4): where the prediction or the update is not finite, and the `doubts`."""
     predicted = [s.predicted.mean.sum((1, 2)) + s.predicted.cov.sum((1, 2, 3)) for s in stages]
     updated = [s.log_likelihood + s.filtered.cov.sum((1, 2, 3)) for s in stages]
     sums = torch.stack([torch.stack(predicted, 1), torch.stack(updated, 1)], 2)
-    return ~sums.isfinite() & valid[..., None]
+    doubtful = torch.stack([stage.doubts for stage in stages], 1)
+    return torch.cat([~sums.isfinite(), doubtful], 2) & valid[..., None]

@@ -23,6 +23,7 @@ class Stage(NamedTuple):
     log_shares: Tensor  # (B, M): its share of that component
     filtered: Components  # past a length, the last belief holds
     log_likelihood: Tensor  # (B,)
+    doubts: Tensor  # (B, 2): those of any branch that has weight
 
 
 class _Kernels(NamedTuple):
@@ -100,7 +101,7 @@ def draw(parts: Components, count: int) -> tuple[Tensor, Tensor]:
     """Draw states (B, count, n), and tell which component each came from."""
     slots = _pick(parts.log_weights[:, None].expand(-1, count, -1))
     _, mean, root = take(parts._replace(cov=psd_cholesky(parts.cov)), slots)
-    return mean + apply(root, torch.randn_like(mean)), slots
+    return mean + apply(root.to(mean.dtype), torch.randn_like(mean)), slots
 
 
 def _pick(log_weights: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, Noise, State, check_count, log_normalize
+from torchssm._core import Batch, Noise, State, check_count, log_normalize, widen
 from torchssm.filters._engine.laws import check_carried
 from torchssm.filters._engine.timeline import steps_before
 from torchssm.filters._mixture.steps import take
@@ -48,6 +48,7 @@ class _Outcome(NamedTuple):
     prior: Components  # (B, K, N): each particle under each regime, before the observation
     parents: Tensor | None  # (B, N): each particle's place among the K N of the belief before
     log_likelihood: Tensor  # (B,)
+    cancelled: Tensor  # (B,)
 
 
 class RaoBlackwellizedFilter(SequenceModel):
@@ -122,16 +123,17 @@ class RaoBlackwellizedFilter(SequenceModel):
         return self.model.decode_batch(_uncounted(batch))
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._sweep(switching_system(self.model, batch), batch, lambda *_: None)[2]
+        total = self._sweep(switching_system(self.model, batch), batch, lambda *_: None)[2]
+        return total.to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[SwitchingEstimate, Belief]:
         system = switching_system(self.model, batch)
         last, merged, total = self._sweep(system, batch, lambda belief, _: merge(*belief))
         belief = RegimeParticles(*last, steps_before(batch) + batch.lengths)
-        return ByRegime.of(merged, total).overall(batch.valid), belief
+        return ByRegime.of(merged, total).overall(batch), belief
 
     def smooth_batch(self, batch: Batch) -> SwitchingEstimate:
-        return self._by_regime(switching_system(self.model, batch), batch).overall(batch.valid)
+        return self._by_regime(switching_system(self.model, batch), batch).overall(batch)
 
     def impute_batch(self, batch: Batch) -> Tensor:
         system = switching_system(self.model, batch)
@@ -153,7 +155,7 @@ class RaoBlackwellizedFilter(SequenceModel):
         places = _trace(steps, ends, batch.valid)
         paths, start = places // self.num_particles, _pick(steps[0].prior, places[..., 0])
         along = _along(system, paths, start)
-        mean, cov, *_ = F.kalman_smooth(batch.y[:, None], along, batch.lengths[:, None])
+        mean, cov, *_ = F.kalman_smooth(widen(batch.y)[:, None], along, batch.lengths[:, None])
         regimes = torch.arange(len(system.transition), device=paths.device)
         visits = paths.mT[:, :, None] == regimes[:, None]
         log_weights = survivors.log_weights[:, None, None].where(visits, -torch.inf)
@@ -168,12 +170,16 @@ class RaoBlackwellizedFilter(SequenceModel):
         """Return the last belief, what is `kept` of each step, and the log-likelihood."""
         last, rows = sweep(
             partial(self._step, system),
-            None if batch.state is None else Components(*batch.state.belief[:3]),
+            None if batch.state is None else system.resumed(batch.state.belief[:3]),
             readings(system, batch),
-            summarize=lambda belief, outcome: (kept(belief, outcome), outcome.log_likelihood),
+            summarize=lambda belief, outcome: (
+                kept(belief, outcome),
+                outcome.log_likelihood,
+                outcome.cancelled,
+            ),
         )
-        records, increments = zip(*rows, strict=True)
-        total = total_log_likelihood(increments, batch)
+        records, increments, cancelled = zip(*rows, strict=True)
+        total = total_log_likelihood(increments, cancelled, batch)
         total = total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
         return last, list(records), total
 
@@ -189,10 +195,10 @@ class RaoBlackwellizedFilter(SequenceModel):
             onward = reading.log_move.take_along_dim(regimes, dim=1)
             moved = system.moved(reading.offset, mean[:, None], cov[:, None])
             prior = Components(log_weights[:, None] + onward.mT, *moved)
-        updated = observe(system, prior, reading)
+        updated, cancelled = observe(system, prior, reading)
         log_weights, evidence = log_normalize(updated.log_weights.flatten(1))
         updated = updated._replace(log_weights=log_weights.view_as(updated.log_weights))
-        return updated, _Outcome(prior, parents, evidence)
+        return updated, _Outcome(prior, parents, evidence, cancelled)
 
     def _resample(self, belief: Components, noise: Noise) -> tuple[Tensor, Components]:
         """Draw N of the K N candidates. Return their places (B, N), and the particles."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchssm._core import check_count, push, symmetrize
 from torchssm.filters._engine.timeline import Frame
 from torchssm.filters._gaussian.base import GaussianFilter
+from torchssm.filters._gaussian.checks import Precision
 from torchssm.filters._gaussian.moments import (
     MOST_NODES,
     POINTS_BY_SIZE,
@@ -17,7 +18,7 @@ from torchssm.filters._tilted.mode import LogDensity, Mode, find_mode
 from torchssm.filters._tilted.summaries import Tilted, by_curvature, by_quadrature, whitened
 from torchssm.functional.internal import Gaussian
 from torchssm.models import StateSpaceModel
-from torchssm.models.internal import Laws
+from torchssm.models.internal import ROUNDING_SHARE, Laws
 
 _FEWEST_POINTS = 3  # With fewer, not even a Gaussian's gradients would be exact.
 _MOST_POINTS = 256  # Beyond this, the outer weights underflow.
@@ -48,6 +49,12 @@ class TiltedFilter(GaussianFilter):
         log_evidence = tilted.log_mass.masked_fill(frame.y.isnan().all(2), 0.0)
         return belief, log_evidence.where(tilted.is_sound, torch.nan)
 
+    def _precision(self, dtype: torch.dtype, state_dim: int) -> Precision:
+        """The likelihood's curvature is rounded, which hides the prior's in other directions."""
+        precision = super()._precision(dtype, state_dim)
+        least = precision.eps / ROUNDING_SHARE if state_dim > 1 else 0.0
+        return precision._replace(least_share=max(precision.least_share, least))
+
     def _tilt(self, model: Laws, mean: Tensor, root: Tensor, frame: Frame) -> Tilted:
         """Condition the states `mean + root @ z` on y, and describe z, which is standard normal."""
 
@@ -55,7 +62,8 @@ class TiltedFilter(GaussianFilter):
             return model.emission_law(x, frame.moment).log_prob_observed(frame.y)
 
         log_density = whitened(log_fit, mean, root)
-        mode = find_mode(log_density, torch.zeros_like(mean), self.max_iter, frame.needs_gradient)
+        origin, eps = torch.zeros_like(mean), torch.finfo(frame.y.dtype).eps
+        mode = find_mode(log_density, origin, eps, self.max_iter, frame.needs_gradient)
         return self._summarize(log_density, mode)
 
     def _summarize(self, log_density: LogDensity, mode: Mode) -> Tilted:

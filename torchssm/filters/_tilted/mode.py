@@ -30,14 +30,16 @@ class Mode(NamedTuple):
     is_found: Tensor  # (B, N)
 
 
-def find_mode(log_density: LogDensity, origin: Tensor, max_iter: int, polish: bool = True) -> Mode:
-    """Climb from `origin` (B, N, n).
+def find_mode(
+    log_density: LogDensity, origin: Tensor, eps: float, max_iter: int, polish: bool = True
+) -> Mode:
+    """Climb from `origin` (B, N, n). Log-densities have the relative error `eps`.
 
     The search is cut from the graph. With `polish`, two Newton steps follow it: from a peak, they
     give the first three derivatives of its position.
     """
     with torch.no_grad():
-        point = _search(log_density, origin, max_iter).detach()
+        point = _search(log_density, origin, eps, max_iter).detach()
     for _ in range(2 if polish else 0):
         step, _, decrement = _newton(log_density, point)
         point = point + step.where(decrement[..., None] < _SAFE, 0.0)
@@ -45,14 +47,15 @@ def find_mode(log_density: LogDensity, origin: Tensor, max_iter: int, polish: bo
     return Mode(point, root, decrement < _SETTLED)
 
 
-def _search(log_density: LogDensity, point: Tensor, max_iter: int) -> Tensor:
+def _search(log_density: LogDensity, point: Tensor, eps: float, max_iter: int) -> Tensor:
     for _ in range(max_iter):
         step, decrement = _ascent(*_derivatives(log_density, point))
         is_settled = decrement < _SETTLED
         # An accelerator would have to be waited for, and vmap cannot branch.
         if point.is_cpu and readable(point) and is_settled.all():
             return point + step
-        point = (point + step).where(is_settled[..., None], _best_along(log_density, point, step))
+        best = _best_along(log_density, point, step, eps)
+        point = (point + step).where(is_settled[..., None], best)
     return point
 
 
@@ -91,7 +94,7 @@ def _conjugate_axes(curvature: Tensor) -> tuple[Tensor, Tensor]:
     return curvature.diagonal(dim1=-2, dim2=-1) / lengths.square(), axes / lengths[..., None, :]
 
 
-def _best_along(log_density: LogDensity, point: Tensor, step: Tensor) -> Tensor:
+def _best_along(log_density: LogDensity, point: Tensor, step: Tensor, eps: float) -> Tensor:
     """Try many lengths of a step in one call, and return the highest point.
 
     Powers of two mend a step that overshoots or crawls. An even scan over eight prior deviations
@@ -104,7 +107,7 @@ def _best_along(log_density: LogDensity, point: Tensor, step: Tensor) -> Tensor:
     trials = point[..., None, :] + torch.cat([powers[:, None] * step[..., None, :], scan], dim=-2)
     heights = log_density(trials).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     # Near the peak, heights differ by rounding alone. The full step then wins.
-    heights[..., 0] += 100 * torch.finfo(step.dtype).eps ** 0.5
+    heights[..., 0] += 100 * eps**0.5
     return trials.take_along_dim(heights.argmax(-1)[..., None, None], dim=-2)[..., 0, :]
 
 

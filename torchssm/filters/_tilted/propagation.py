@@ -12,12 +12,13 @@ from torchssm.filters._engine.timeline import Frame, Timeline
 from torchssm.filters._engine.warnings import ConvergenceWarning
 from torchssm.filters._gaussian.moments import square_root
 from torchssm.filters._gaussian.trace import Trace
+from torchssm.filters._gaussian.wide import wide_laws
 from torchssm.filters._tilted.filters import AssumedDensityFilter
 from torchssm.filters._tilted.sites import Sites, distance, matching, multiply
 from torchssm.filters._tilted.summaries import Tilted
 from torchssm.functional.internal import Gaussian
 from torchssm.models import StateSpaceModel
-from torchssm.models.internal import Laws, stepping, total_evidence
+from torchssm.models.internal import Laws, in_dtype, stepping, total_evidence
 
 
 class PropagationEstimate(NamedTuple):
@@ -98,12 +99,12 @@ class ExpectationPropagation(AssumedDensityFilter):
         return self._propagate(batch)[0]
 
     def smooth_batch(self, batch: Batch) -> PropagationEstimate:  # type: ignore[override]
-        return self._propagate(batch)[1]
+        return in_dtype(self._propagate(batch)[1], batch.y.dtype)
 
     def _propagate(self, batch: Batch) -> tuple[Trace, PropagationEstimate]:
         first = trace = self._forward(batch)[0]
         sites = self._first_sites(batch, first)
-        rate = batch.y.new_full(batch.lengths.shape, 1 - self.damping)
+        rate = first.log_evidence.new_full(batch.lengths.shape, 1 - self.damping)
         num_sweeps = torch.zeros_like(batch.lengths)
         for sweep in range(self.max_sweeps + 1):
             smoothed, cross_cov = trace.smooth()
@@ -161,8 +162,9 @@ class ExpectationPropagation(AssumedDensityFilter):
         """Fit the sites of all steps in one call."""
         root, inverse_root = square_root(cavity.cov)
         mean, root, y = (x.flatten(0, 1)[:, None] for x in (cavity.mean, root, batch.y))
+        model = wide_laws(self.model, y)
         with stepping(self):
-            rows = self._tilt(self.model, mean, root, Frame(y, Timeline(batch).flattened()))
+            rows = self._tilt(model, mean, root, Frame(y, Timeline(batch).flattened()))
         tilted = Tilted(*(x[:, 0].unflatten(0, centre.shape[:2]) for x in rows))
         return matching(cavity.mean, inverse_root, tilted, centre, self.state_angles), tilted
 

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchssm import functional as F
 from torchssm._core import Batch, Noise, log_normalize, readable, refuse
-from torchssm.functional.internal import Components, Gaussian, condition, merge
+from torchssm.functional.internal import Components, Gaussian, condition, has_cancelled, merge
 from torchssm.models._protocol.driver import sweep
 from torchssm.models._protocol.hooks import Belief
+from torchssm.models._protocol.rounding import CANCELLED, caution
 from torchssm.models._switching.smoother import correct_expectations
 from torchssm.models._switching.system import ByRegime, SwitchingSystem, by_next_regime
 
@@ -35,6 +36,7 @@ class Reading(NamedTuple):
 class Outcome(NamedTuple):
     ranking: Tensor  # (B, K, M): the candidates, the heaviest first
     log_likelihood: Tensor  # (B,)
+    cancelled: Tensor  # (B,)
 
 
 class Sweep(NamedTuple):
@@ -105,10 +107,11 @@ class GaussianSum:
             prior = system.first(None)
         else:
             prior = self._predicted(system, belief, reading.log_move, reading.offset)
-        reduced, ranking = reduce(observe(system, prior, reading), self.num_components)
+        updated, cancelled = observe(system, prior, reading)
+        reduced, ranking = reduce(updated, self.num_components)
         log_weights, increment = log_normalize(reduced.log_weights.flatten(1))
         reduced = reduced._replace(log_weights=log_weights.view_as(reduced.log_weights))
-        return reduced, Outcome(ranking, increment)
+        return reduced, Outcome(ranking, increment, cancelled)
 
     def _sweep(
         self,
@@ -118,11 +121,12 @@ class GaussianSum:
         method: "GaussianSum | None" = None,
     ) -> Sweep:
         step = partial((method or self).step, reduce, system)
-        start = None if batch.state is None else Components(*batch.state.belief)
+        start = None if batch.state is None else system.resumed(batch.state.belief)
         rows = sweep(step, start, readings(system, batch), summarize=lambda *both: both)[1]
         beliefs, outcomes = zip(*rows, strict=True)
-        rankings, increments = zip(*outcomes, strict=True)
-        return Sweep(list(beliefs), list(rankings), total_log_likelihood(increments, batch))
+        rankings, increments, cancelled = zip(*outcomes, strict=True)
+        total = total_log_likelihood(increments, cancelled, batch)
+        return Sweep(list(beliefs), list(rankings), total)
 
 
 class InteractingModels(GaussianSum):
@@ -156,16 +160,25 @@ def readings(system: SwitchingSystem, batch: Batch) -> Iterator[Reading]:
         yield Reading._make((*row, t, None if t < shortest else valid[:, t]))
 
 
-def observe(system: SwitchingSystem, prior: Components, reading: Reading) -> Components:
-    """Condition (B, K, M) components, and weigh each by its evidence: NaN if it has no density."""
+def observe(
+    system: SwitchingSystem, prior: Components, reading: Reading
+) -> tuple[Components, Tensor]:
+    """Condition (B, K, M) components, and weigh each by its evidence: NaN if it has no density.
+
+    Also tells (B,) whether the update of any that has weight cancelled.
+    """
     matrix, centered = system.observation[:, None], reading.centered[:, :, None]
     residual = centered - (matrix @ prior.mean[..., None])[..., 0]
     noise, seen = system.observation_cov[:, None], reading.seen[:, None, None]
     posterior, fit = condition(Gaussian(prior.mean, prior.cov), residual, matrix, noise, seen)
-    return Components(prior.log_weights + reading.log_allowed[..., None] + fit, *posterior)
+    log_weights = prior.log_weights + reading.log_allowed[..., None] + fit
+    cancelled = has_cancelled(prior.cov, posterior.cov, seen.shape[-1]) & ~log_weights.isneginf()
+    return Components(log_weights, *posterior), cancelled.flatten(1).any(1)
 
 
-def total_log_likelihood(increments: Sequence[Tensor], batch: Batch) -> Tensor:
+def total_log_likelihood(
+    increments: Sequence[Tensor], cancelled: Sequence[Tensor], batch: Batch
+) -> Tensor:
     """Add up the steps' log-likelihoods (B,), and refuse one that is NaN or +inf."""
     terms = torch.stack(tuple(increments), dim=1).where(batch.valid, 0.0)
     problem = (
@@ -173,7 +186,8 @@ def total_log_likelihood(increments: Sequence[Tensor], batch: Batch) -> Tensor:
         "covariance is not finite and positive definite in every regime. Give observation_cov "
         "positive variances, check that the dynamics do not overflow, or use float64."
     )
-    return refuse(terms, ~(terms < torch.inf), problem).sum(1)
+    total = refuse(terms, ~(terms < torch.inf), problem).sum(1)
+    return caution(total, torch.stack(tuple(cancelled), dim=1) & batch.valid, CANCELLED)
 
 
 def _merge_lightest(candidates: Components, count: int) -> tuple[Components, Tensor]:

@@ -13,6 +13,7 @@ from torchssm.models._discrete.chain import chain_statistics
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.hooks import Belief, Expectation
 from torchssm.models._protocol.prepare import Data
+from torchssm.models._protocol.rounding import in_dtype
 from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.models._switching.filter import GaussianSum, InteractingModels
 from torchssm.models._switching.simulation import simulate
@@ -188,23 +189,24 @@ class SwitchingLinearModel(SequenceModel):
         return prepare.step_labels(labels, self.num_states, batch)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._method().log_likelihood(self._system(batch), batch)
+        total = self._method().log_likelihood(switching_system(self, batch), batch)
+        return total.to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[SwitchingEstimate, Belief]:
-        filtered, belief = self._method().filter(self._system(batch), batch)
-        return filtered.overall(batch.valid), belief
+        filtered, belief = self._method().filter(switching_system(self, batch), batch)
+        return filtered.overall(batch), belief
 
     def smooth_batch(self, batch: Batch) -> SwitchingEstimate:
-        return self._method().smooth(self._system(batch), batch).overall(batch.valid)
+        return self._method().smooth(switching_system(self, batch), batch).overall(batch)
 
     def decode_batch(self, batch: Batch) -> F.HMMPath:
-        return self._method().decode(self._system(batch), batch)
+        return in_dtype(self._method().decode(switching_system(self, batch), batch), batch.y.dtype)
 
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
-        return self._method().sample_posterior(self._system(batch), batch, num_samples)
+        return self._method().sample_posterior(switching_system(self, batch), batch, num_samples)
 
     def impute_batch(self, batch: Batch) -> Tensor:
-        system = self._system(batch)
+        system = switching_system(self, batch)
         return self._method().smooth(system, batch).filled(system, batch)
 
     def initialize_batch(self, batch: Batch, attempt: int) -> None:
@@ -216,7 +218,7 @@ class SwitchingLinearModel(SequenceModel):
     def expect_batch(self, batch: Batch) -> Expectation:
         if not isinstance(method := self._method(), Variational):
             return super().expect_batch(batch)
-        found = method.expect(self._system(batch), batch)
+        found = method.expect(switching_system(self, batch), batch)
         probs, states = found.switch.probs, found.states.smoothed
         driven = batch if self._is_driven else batch.replace(inputs=None)
         moments = regime_moments(driven, self._regimes(batch), probs, states, self._separate_chains)
@@ -228,8 +230,8 @@ class SwitchingLinearModel(SequenceModel):
 
 
 def switching_system(model: SwitchingLinearModel, batch: Batch) -> SwitchingSystem:
-    """Return the system that inference works on, for a filter that wraps the model."""
-    return model._system(batch)  # noqa: SLF001
+    """Return the system that inference works on, here or in a filter that wraps the model."""
+    return model._system(batch).widened()  # noqa: SLF001
 
 
 class SwitchingLDS(SwitchingLinearModel):

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, apply, push, safe_log
+from torchssm._core import Batch, apply, push, safe_log, widen, widest_dtype
 from torchssm.functional.internal import Components, merge
 from torchssm.models._discrete.chain import clamped, full_log_moves
 from torchssm.models._linear.statistics import noise_gains
 from torchssm.models._protocol.hooks import Belief
+from torchssm.models._protocol.rounding import in_dtype
 from torchssm.transitions import Transitions
 
 
@@ -31,6 +32,20 @@ class SwitchingSystem(NamedTuple):
     observation_offset: Tensor  # (B, T, K, D)
     observation_cov: Tensor  # (K, D, D)
 
+    def widened(self) -> "SwitchingSystem":
+        """Return the system in the widest dtype, which inference works in. Views stay views."""
+
+        def wide(x: Tensor) -> Tensor:
+            distinct = tuple(slice(None if stride else 1) for stride in x.stride())
+            return widen(x[distinct]).expand(x.shape)
+
+        is_wide = self.transition.dtype == widest_dtype(self.transition.device)
+        return self if is_wide else SwitchingSystem(*map(wide, self))
+
+    def resumed(self, belief: Belief) -> Components:
+        """Return a state's belief in the system's dtype."""
+        return in_dtype(Components(*belief), self.transition.dtype)
+
     def moved(self, offset: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
         """Take Gaussians (B, 1 or K, M, ...) one step on under each regime's `offset` (B, K, n)."""
         matrix = self.transition[:, None]
@@ -49,7 +64,7 @@ class SwitchingSystem(NamedTuple):
             mean, cov = mean.expand(size, -1, -1, -1), cov.expand(size, -1, -1, -1, -1)
             return Components(self.log_initial[..., None], mean, cov)
         return self.branched(
-            Components(*belief), self.log_moves[:, 0], self.transition_offset[:, 0]
+            self.resumed(belief), self.log_moves[:, 0], self.transition_offset[:, 0]
         )
 
     def branched(self, belief: Components, log_move: Tensor, offset: Tensor) -> Components:
@@ -77,18 +92,19 @@ class ByRegime(NamedTuple):
         residuals = (batch.y[:, :, None] - signal).where(seen, 0.0)
         # Correlated noise lets the observed coordinates speak for the missing ones.
         expected = signal + apply(noise_gains(system.observation_cov, seen), residuals)
-        return (self.probs[..., None] * expected).sum(2)
+        return (self.probs[..., None] * expected).sum(2).to(batch.y.dtype)
 
-    def overall(self, valid: Tensor) -> "SwitchingEstimate":
+    def overall(self, batch: Batch) -> "SwitchingEstimate":
         """Average the state over the regimes, and clear what lies past each length."""
         _, mean, cov = merge(safe_log(self.probs), self.mean, self.cov)
-        valid = valid[..., None]
-        return SwitchingEstimate(
+        valid = batch.valid[..., None]
+        estimate = SwitchingEstimate(
             self.probs.where(valid, 0.0),
             mean.where(valid, 0.0),
             cov.where(valid[..., None], 0.0),
             self.log_likelihood,
         )
+        return in_dtype(estimate, batch.y.dtype)
 
 
 class SwitchingEstimate(NamedTuple):

@@ -90,7 +90,7 @@ class Variational(GaussianSum):
         bound = F.hmm_log_likelihood(*ascent.switch(found.states)) + found.states.entropy
         probs, (mean, cov, *_) = found.switch.probs, found.states.smoothed
         mean, cov = (x.unsqueeze(2).expand(*probs.shape, *x.shape[2:]) for x in (mean, cov))
-        return ByRegime(*(x.to(batch.y.dtype) for x in (probs, mean, cov, bound)))
+        return ByRegime(probs, mean, cov, bound)
 
     def sample_posterior(self, system: SwitchingSystem, batch: Batch, num_samples: int) -> Tensor:
         ascent, found = self.solve(system, batch)
