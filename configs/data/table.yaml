@@ -1,7 +1,7 @@
 _target_: torchssm.training.SequenceDataModule.from_file
 path: ???
 columns: null # all that have no other role
-time: null
+time: null # one column, or its parts as in [Date,Time]
 sequence: null
 inputs: null
 labels: null # a column of known states or classes
@@ -27,7 +27,8 @@ date_format: null # a strptime pattern, excel or number
 encoding: null
 separator: null
 sheet: null
-header: null # the number of the row that names the columns
+header: null # the number of the row that names the columns, or false if none does
+layout: null # wide for one series a row, or long
 skip_rows: null
 empty_rows: null # skip or missing
 max_gigabytes: null # 4

@@ -46,6 +46,11 @@ def _unnamed(
     y = arrays["y"]
     if not 1 <= y.ndim <= 3 or not y.size:
         raise ValueError(f"{path} has shape {y.shape}. Expected (T,), (T, D) or (B, T, D).")
+    if options.layout == "wide" and y.ndim == 2:
+        if len(arrays) == 1 and (roles.unobserved() or options.missing or options.symbols):
+            return pd.DataFrame(y.astype(y.dtype.newbyteorder("=")))
+        y = y[..., None]
+        arrays = arrays | {"y": y}
     names = [str(index) for index in range(y.shape[-1] if y.ndim > 1 else 1)]
     if len(schema.get("columns", ())) == len(names):
         names = list(schema["columns"])
@@ -91,6 +96,8 @@ def _table(
         table = Table(torch.from_numpy(y), torch.tensor(lengths).long(), None, None, names)
     symbols = {name: tuple(known) for name, known in schema.get("symbols", {}).items()}
     table = table._replace(schema=schema or {"columns": names}, symbols=symbols)
+    if options.layout is not None:
+        table = table._replace(schema=table.schema | {"layout": options.layout})
     return table if len(arrays) == 1 else _with_companions(path, table, arrays, steps)
 
 

@@ -19,6 +19,8 @@ from torchssm.data._options import as_names
 from torchssm.data._roles import REMEMBERED, Roles
 from torchssm.data._sheet import Sheet, is_blank
 from torchssm.data._table import Table
+from torchssm.data._time_parts import join_time
+from torchssm.data._wide import left_out, lengthen, warn_if_wide
 
 _HABITS = ("decimal", "date_order")
 
@@ -26,9 +28,17 @@ _HABITS = ("decimal", "date_order")
 def assemble(sheet: Sheet, roles: Roles, schema: dict[str, Any]) -> Table:
     sheet.habits = {name: getattr(sheet.options, name) or schema.get(name) for name in _HABITS}
     roles = _available(sheet, roles, schema)
-    trim(sheet, keyed=roles.time is not None or roles.sequence is not None)
-    columns = _observed(sheet, roles)
+    is_wide = sheet.options.layout == "wide"
+    trim(sheet, keyed=is_wide or roles.time is not None or roles.sequence is not None)
     sequences, sequence_names = np.zeros(len(sheet.lines), np.int64), tuple[str, ...]()
+    not_steps = left_out(sheet, roles, schema) if is_wide else []
+    if is_wide:
+        sheet, roles, sequences = lengthen(sheet, roles, schema)
+    elif roles.time_columns:
+        join_time(sheet, roles.time_columns, str(roles.time))
+    elif sheet.options.layout is None and not schema:
+        warn_if_wide(sheet, roles)
+    columns = _observed(sheet, roles)
     if roles.sequence is not None:
         sequences, sequence_names = read_sequences(sheet, roles.sequence)
     grid, times = _arrange(sheet, roles, sequences, len(columns), schema)
@@ -42,6 +52,8 @@ def assemble(sheet: Sheet, roles: Roles, schema: dict[str, Any]) -> Table:
         "timezone": times.timezone,
         "step": grid.step,
         "separator": sheet.separator,
+        "header": False if sheet.options.header is False else None,  # a row's number is one file's
+        "not_steps": not_steps,
     }
     options = {name: getattr(sheet.options, name) for name in REMEMBERED}
     options["missing"] = as_names(sheet.options.missing)
@@ -67,7 +79,8 @@ def _available(sheet: Sheet, roles: Roles, schema: dict[str, Any]) -> Roles:
         if name is not None and name == schema.get(role) and name not in sheet:
             roles = replace(roles, **{role: None})  # type: ignore[arg-type]
     dates = [name for name in sheet.index if sheet.column(name).dtype.kind == "M"]
-    if roles.time is None and len(dates) == 1 and dates[0] not in roles.names():
+    is_long = sheet.options.layout != "wide"
+    if is_long and roles.time is None and len(dates) == 1 and dates[0] not in roles.names():
         return replace(roles, time=dates[0])
     return roles
 

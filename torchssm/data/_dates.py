@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import date
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,17 @@ _EXPECTED = (
     "expected a date such as 2024-01-31 or 2024-01-31 12:00. Correct the cell, leave the row out "
     "with `skip_rows`, or give a pattern such as date_format='%d/%m/%y %H.%M'."
 )
+_YEAR_AND_MONTH = (
+    "which has no year of four digits. Give its pattern, such as date_format='%y{0}%m' for a year "
+    "and a month."
+)
 _STAMP = (
     r"^(?P<date>.+?)(?:[T ,]+(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[AP]M)? ?"
     r"(?P<zone>Z|UTC|GMT|[+-][01]\d(?::?[0-5]\d)?)?)?$"
 )
 _MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
-_MONTH_NUMBERS = {
+MONTH_NUMBERS = {
     name[:size]: number for number, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)
 }
 _YEAR, _NAME = r"(?P<year>\d{4})", r"(?P<month>[A-Z]{3,})"
@@ -42,6 +47,7 @@ _SPELLINGS = [
     rf"{_YEAR} ?W(?P<week>\d\d)",
 ]
 _ORNAMENTS = re.compile(r"^(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*|(?<=\d)(ST|ND|RD|TH)\b")
+_DIGIT = r"\b(\d)\b"
 _EPOCH = date(1970, 1, 1).toordinal()
 _EXCEL_EPOCH = 25_569  # the serial number of 1 January 1970
 
@@ -95,7 +101,10 @@ def _by_pattern(sheet: Sheet, name: str, cells: pd.Series, pattern: str) -> Time
         raise ValueError(
             f"date_format must be excel, number or a pattern such as %d/%m/%Y; got {pattern!r}."
         )
-    moments = pd.to_datetime(cells, format=pattern, errors="coerce", utc="%z" in pattern)
+    parse = partial(pd.to_datetime, format=pattern, errors="coerce", utc="%z" in pattern)
+    moments = parse(cells)
+    if "%y" in pattern and moments.hasnans:  # %y, unlike %m and %d, insists on a leading zero
+        moments = parse(cells.where(moments.notna(), cells.str.replace(_DIGIT, r"0\1", regex=True)))
     if (wrong := moments.isna() & cells.notna()).any():
         with suppress(ValueError):  # a later file may be in plain ISO form
             return _typed(pd.to_datetime(cells, format="%Y-%m-%d"))
@@ -130,7 +139,7 @@ def _are_compact_dates(values: np.ndarray) -> bool:
         return False
     distinct = pd.unique(values).astype(np.int64)
     return all(
-        1900 <= int(str(value)[:4]) <= 2100 and not np.isnan(_day(str(value), "dmy"))
+        1900 <= int(str(value)[:4]) <= 2100 and not np.isnan(day_of(str(value), "dmy"))
         for value in distinct
     )
 
@@ -169,9 +178,11 @@ def _days(sheet: Sheet, name: str, written: pd.Series) -> np.ndarray:
     codes, distinct = pd.factorize(written)
     both = np.full((2, len(distinct) + 1), np.nan)  # the last is for missing cells
     for index, text in enumerate(distinct):
-        both[:, index] = _day(text, "dmy"), _day(text, "mdy")
+        both[:, index] = day_of(text, "dmy"), day_of(text, "mdy")
         if np.isnan(both[:, index]).all():
-            sheet.reject(codes == index, name, _EXPECTED)
+            is_short = re.fullmatch(r"\d\d?(\W)\d\d?", text)
+            problem = _YEAR_AND_MONTH.format(is_short[1]) if is_short else _EXPECTED
+            sheet.reject(codes == index, name, problem)
     readings = dict(zip(("dmy", "mdy"), both, strict=True))
     differ = np.append(both[0, :-1] != both[1, :-1], False)
     order = sheet.options.date_order
@@ -198,7 +209,7 @@ def _days(sheet: Sheet, name: str, written: pd.Series) -> np.ndarray:
     return days
 
 
-def _day(text: str, order: str) -> float:
+def day_of(text: str, order: str) -> float:
     """Return the day since 1970 that upper-case text names, or NaN."""
     text = re.sub("[-/.,\\s年月日]+", " ", _ORNAMENTS.sub("", text)).strip()
     first = f"{_DAY} {_MONTH}" if order == "dmy" else f"{_MONTH} {_DAY}"
@@ -215,7 +226,7 @@ def _day(text: str, order: str) -> float:
         if "week" in parts:
             return date.fromisocalendar(year, int(parts["week"]), 1).toordinal() - _EPOCH
         month = parts.get("month") or str(3 * int(parts["quarter"]) - 2)
-        day = date(year, _MONTH_NUMBERS.get(month) or int(month), int(parts.get("day") or 1))
+        day = date(year, MONTH_NUMBERS.get(month) or int(month), int(parts.get("day") or 1))
     except ValueError:
         return np.nan
     return day.toordinal() - _EPOCH

@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from torchssm.data._csv import read_csv
 from torchssm.data._encoding import read_utf8
+from torchssm.data._headings import flattened
 from torchssm.data._layout import TOP, find_header, no_data
 from torchssm.data._names import suggestion
 from torchssm.data._options import Options
@@ -47,7 +48,11 @@ def read_frame(frame: Any, source: str, options: Options) -> Sheet:
             )
         frame = frame.to_pandas()
     header, cells = clean_names(frame.columns), [tidy(column) for _, column in frame.items()]
-    index = []
+    index, full_names = [], list[str]()
+    if options.header is False and not all(map(str.isdigit, header)):
+        header = [str(number) for number in range(len(header))]
+    elif frame.columns.nlevels > 1:
+        header, full_names = flattened([clean_names(levels) for levels in frame.columns])
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
         if name is None and isinstance(values, pd.DatetimeIndex | pd.PeriodIndex):
@@ -56,7 +61,10 @@ def read_frame(frame: Any, source: str, options: Options) -> Sheet:
             index.append(str(name))
             cells.append(tidy(values))
     lines = np.arange(1, len(frame) + 1)
-    return Sheet(source, header + index, cells, lines, options, "record", index=tuple(index))
+    header += index
+    return Sheet(
+        source, header, cells, lines, options, "record", index=tuple(index), full_names=full_names
+    )
 
 
 @contextmanager
@@ -133,16 +141,18 @@ def _read_workbook(path: Path, wanted: list[str], options: Options) -> Sheet:
             tops = {page.title: _top(page, options) for page in book.worksheets}
         title = _choose_page(path, tops, wanted, options)
         source = f"{path}, sheet {title!r}"
-        start = find_header(source, tops[title], wanted, options)
+        header, start, full_names = find_header(source, tops[title], wanted, options)
         with parsing(path, "xlsx"):
             rows = list(book[title].iter_rows(min_row=start + 1, values_only=True))
     options.check_size(source, 8 * len(rows) * max(map(len, rows), default=0))
-    body = pd.DataFrame(rows, dtype=object)
-    header = tops[title][start]
-    width = max(len(header), body.shape[1])
-    cells = [tidy(column) for _, column in body.reindex(columns=range(width)).items()]
+    width = max(len(header), *map(len, rows), 0)
+    padded = [(*row, *[None] * (width - len(row))) for row in rows]
+    body = pd.DataFrame(padded, columns=range(width), dtype=object)
+    cells = [tidy(column) for _, column in body.items()]
+    is_numbered = options.header is False and options.layout == "wide"
+    header = header + [str(index) if is_numbered else "" for index in range(len(header), width)]
     lines = start + 1 + np.arange(len(rows))
-    return Sheet(source, header + [""] * (width - len(header)), cells, lines, options)
+    return Sheet(source, header, cells, lines, options, full_names=full_names)
 
 
 def _top(page: Any, options: Options) -> dict[int, list[str]]:

@@ -8,6 +8,7 @@ import numpy as np
 from torchssm.data._calendar import Step, advance, count_steps, find_step, parse_step
 from torchssm.data._dates import Times
 from torchssm.data._sheet import Sheet
+from torchssm.data._time_parts import is_time_part
 
 _MOST_STEPS_A_ROW = 20  # more than this hints at a mistyped date
 
@@ -76,15 +77,35 @@ def _time_order(sheet: Sheet, sequences: np.ndarray, name: str, values: np.ndarr
         return order
     if sheet.options.duplicates is None:
         first, second = order[repeated.argmax() :][:2]
-        sheet.fail(
-            second,
-            name,
-            f"the same time as on {sheet.line(first)}. If the file holds several sequences, name "
-            "the column that tells them apart in `sequence`. To keep one row of each time, pass "
-            "duplicates='first' or 'last'.",
-        )
+        advice = _advice_on_repeats(sheet, name, order, repeated)
+        sheet.fail(second, name, f"the same time as on {sheet.line(first)}. {advice}")
     keep_first = sheet.options.duplicates == "first"
     return order[~np.insert(repeated, 0 if keep_first else len(repeated), False)]
+
+
+def _advice_on_repeats(sheet: Sheet, name: str, order: np.ndarray, repeated: np.ndarray) -> str:
+    """Offer to drop the repeats only where they could be slips, and not the bulk of the data."""
+    own = sheet.header[sheet.position(name)]
+    earlier, later = order[:-1][repeated], order[1:][repeated]
+    finer = [
+        other
+        for other, cells in zip(sheet.header, sheet.cells, strict=True)
+        if other != own and sheet.header.count(other) == 1 and is_time_part(sheet, other)
+        if (cells.iloc[earlier].to_numpy() != cells.iloc[later].to_numpy()).any()
+    ]
+    joined = [part for part in sheet.index if part in own.split(" ") or f"{part} " in own]
+    example = [*(joined or [own]), *finer] if finer else ["Date", "Time"]
+    spread = f"If the time is spread over columns, name them all, as in time={example}."
+    several = (
+        "If the file holds several sequences, name the column that tells them apart in `sequence`."
+    )
+    if finer or 2 * repeated.sum() > len(order):
+        count = f"{repeated.sum()} of the {len(order)} rows repeat a time."
+        return " ".join([count, spread, several] if finer else [count, several, spread])
+    return (
+        f"{several} To keep one row of each time and drop {repeated.sum()} of the {len(order)}, "
+        "pass duplicates='first' or 'last'."
+    )
 
 
 def _check_strides(

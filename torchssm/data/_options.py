@@ -9,6 +9,7 @@ from torchssm._core import check_choice, check_count, check_nonnegative
 Names = str | Sequence[str]
 
 _CHOICES = {
+    "layout": ("long", "wide"),
     "gaps": ("fill", "ignore"),
     "gap_inputs": ("previous", "zero"),
     "duplicates": ("first", "last"),
@@ -35,7 +36,8 @@ class Options:
     encoding: str | None = None
     separator: str | None = None
     sheet: str | None = None
-    header: int | None = None
+    header: int | None = None  # False: there is none
+    layout: str | None = None
     skip_rows: int | Sequence[int] | None = None
     empty_rows: str | None = None
     max_gigabytes: float | None = None
@@ -44,8 +46,8 @@ class Options:
         for name, choices in _CHOICES.items():
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), choices)
-        if self.header is not None:
-            check_count("header", self.header)
+        if self.header is not None and self.header is not False:
+            check_count("header, unless it is False,", self.header)
         for row in as_list(self.skip_rows):
             check_count("A row of skip_rows", row, least=0)
         if self.max_gigabytes is not None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def read_table(
     path: "str | os.PathLike[str] | pd.DataFrame",
     columns: Names | None = None,
-    time: str | None = None,
+    time: Names | None = None,
     sequence: str | None = None,
     inputs: Names | None = None,
     labels: str | None = None,
@@ -30,7 +30,8 @@ def read_table(
     Args:
         columns: The observed columns; by default all that have no other role. Text becomes symbols.
         time: A column of numbers or dates, by which each sequence is sorted. Gaps in a regular
-            calendar become missing steps.
+            calendar become missing steps. A list names its parts, such as a date and a time of
+            day, or a year and a month.
         sequence: A column that says which sequence a row belongs to. Sequences come in the order
             of their first rows.
         inputs: Columns of known inputs, with no missing value.
@@ -39,7 +40,9 @@ def read_table(
         schema: That of an earlier table, whose roles, numbering and calendar then apply.
         options: Settle what a file leaves open; an error names the one that it needs. They are
             symbols, missing, step, gaps, gap_inputs, duplicates, decimal, date_order, date_format,
-            encoding, separator, sheet, header, skip_rows, empty_rows and max_gigabytes.
+            encoding, separator, sheet, header, layout, skip_rows, empty_rows and max_gigabytes.
+            With `header=False` the columns are "0", "1" and so on. With `layout="wide"` each row is
+            a series, whose observed column is called "value".
 
     A name in `columns` or `inputs` may derive a column from another, as "price:log" does. The
     functions are log, diff, growth (100 times the change of the log), and year_sin and year_cos of
@@ -56,7 +59,10 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         source = read_frame(path, "The DataFrame", chosen)
     elif (file := _existing(path)).suffix.lower() not in (".npy", ".npz"):
-        source = read_file(file, roles.names(), chosen)
+        wanted = roles.names()
+        if chosen.layout == "wide":  # its value and its time are no columns of the file
+            wanted = [name for name in (roles.sequence, roles.labels) if name is not None]
+        source = read_file(file, wanted, chosen)
     elif isinstance(found := read_arrays(file, roles, chosen, schema), Table):
         return found
     else:
@@ -69,7 +75,7 @@ def _options(options: dict[str, Any], schema: dict[str, Any]) -> Options:
         if name not in READING_OPTIONS:
             raise TypeError(f"There is no option {name!r}. {suggestion(name, READING_OPTIONS)}")
     given = {name: value for name, value in options.items() if value is not None}
-    return Options(**{name: schema.get(name) for name in REMEMBERED} | given)
+    return Options(**{name: schema.get(name) for name in (*REMEMBERED, "header")} | given)
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:

@@ -5,19 +5,23 @@ from typing import Any, Self
 
 from torchssm.data._options import as_names
 
-REMEMBERED = ("missing", "gaps", "gap_inputs", "duplicates", "date_format", "empty_rows")
-"""The options that a schema passes on: they describe the data, and not one file's layout."""
+REMEMBERED = ("missing", "gaps", "gap_inputs", "duplicates", "date_format", "empty_rows", "layout")
+"""The options that a schema passes on: they describe the data, and not one file."""
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The names of the columns in each role. `columns` is None for all that have no other."""
+    """The names of the columns in each role. `columns` is None for all that have no other.
+
+    If the time is spread over `time_columns`, then `time` names the column that joins them.
+    """
 
     columns: list[str] | None
     time: str | None
     sequence: str | None
     inputs: list[str]
     labels: str | None
+    time_columns: list[str]
 
     @classmethod
     def given(
@@ -32,12 +36,14 @@ class Roles:
             return names[0] if names else None
 
         columns = schema.get("columns") if columns is None else columns
+        parts = as_names(schema.get("time_columns") or schema.get("time") if time is None else time)
         return cls(
             None if columns is None else as_names(columns),
-            one("time", time),
+            " ".join(parts) if parts else None,
             one("sequence", sequence),
             as_names(schema.get("inputs") if inputs is None else inputs),
             one("labels", labels),
+            parts if len(parts) > 1 else [],
         )
 
     def unobserved(self) -> list[str]:
@@ -45,4 +51,8 @@ class Roles:
         return [*singles, *self.inputs]
 
     def names(self) -> list[str]:
-        return [*(self.columns or []), *self.unobserved()]
+        """Name the columns to look for in a file."""
+        names = [*(self.columns or []), *self.unobserved()]
+        return [
+            name for name in names if not self.time_columns or name != self.time
+        ] + self.time_columns

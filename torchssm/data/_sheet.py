@@ -29,20 +29,32 @@ class Sheet:
     separator: str | None = None
     index: tuple[str, ...] = ()  # columns that are observed only if named
     habits: dict[str, Any] = field(default_factory=dict)  # `decimal` and `date_order`, once known
+    full_names: list[str] = field(default_factory=list)  # other spellings of `header`
+    headings: Any = None  # the column that each row came from, in a table with one series a row
 
     def __contains__(self, name: str) -> bool:
-        return fold(name) in map(fold, self.header)
+        return name in self.header or bool(self._like(name))
 
     def position(self, name: str) -> int:
         """Find a column by its exact name, or else regardless of letter case and spaces."""
         found = [index for index, other in enumerate(self.header) if other == name]
-        found = found or [i for i, other in enumerate(self.header) if fold(other) == fold(name)]
+        found = found or self._like(name)
         if not found:
             hint = suggestion(name, self.header)
+            if len(self.header) == 1 and name in self.header[0].split():
+                hint += (
+                    " If spaces set the columns off, give each one name, and pass separator=' '."
+                )
             raise ValueError(f"{self.source} has no column {name!r}. {hint}")
         if len(found) > 1:
             raise ValueError(f"{self.source} has several columns named {name!r}. Rename them.")
         return found[0]
+
+    def _like(self, name: str) -> list[int]:
+        folded = fold(name)
+        found = [index for index, other in enumerate(self.header) if fold(other) == folded]
+        levels = fold(re.sub(r"^\('|'\)$", "", name).replace("', '", " "))  # a tuple of names
+        return found or [i for i, other in enumerate(self.full_names) if fold(other) == levels]
 
     def column(self, name: str) -> pd.Series:
         return self.cells[self.position(name)]
@@ -65,7 +77,8 @@ class Sheet:
             self.lines = self.lines[rows]
 
     def line(self, row: int) -> str:
-        return f"{self.noun} {self.lines[row]}"
+        under = "" if self.headings is None else f" under {self.headings[row]!r}"
+        return f"{self.noun} {self.lines[row]}{under}"
 
     def fail(self, row: int, name: str, problem: str) -> NoReturn:
         raise ValueError(f"{self.source}, {self.line(row)}, column {name!r}: {problem}")
