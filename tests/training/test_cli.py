@@ -4,9 +4,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from hydra.utils import instantiate
 
 import torchssm.training
 from torchssm.training._cli import main
+from torchssm.training._config import compose_config
+from torchssm.training._quoting import as_overrides
 
 ROOT = Path(__file__).parents[2]
 
@@ -59,6 +62,54 @@ def test_names_need_no_inner_quotes(command, monkeypatch):
     monkeypatch.setattr("torchssm.training._run.run.run", seen.append)
     command("train data=table data.path=März(1).csv data.columns=[Größe,t(°C):log] data.time=d")
     assert (seen[0].data.path, seen[0].data.columns) == ("März(1).csv", ["Größe", "t(°C):log"])
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (r"data.path=\\server\share\a.csv", r"\\server\share\a.csv"),
+        (r"data.path=\\\\server\\share\\a.csv", r"\\server\share\a.csv"),
+        (r"data.path=C:\data\(old)\a.csv", r"C:\data\(old)\a.csv"),
+        (r"data.path=a\,b.csv", "a,b.csv"),
+        ("output_dir=\\\\server\\runs\\", "\\\\server\\runs\\"),
+        ("data.columns=[${a},'b,c',x${y}:log]", ["${a}", "b,c", "x${y}:log"]),
+        ("data.time=${a}", "${a}"),
+        (r"data.time=\${seed}", "${seed}"),
+        ("data.time=${seed}", 0),
+        ("data.path=${oc.select:absent,b}.csv", "b.csv"),
+    ],
+)
+def test_names_arrive_as_typed(typed, meant):
+    """Only the text is looked at: nothing here opens a path."""
+    key = typed.partition("=")[0].removeprefix("data.")
+    config = compose_config(*as_overrides(["data=table", "data.path=a.csv", typed]))
+    config.data._target_ = "builtins.dict"
+    found = config[key] if key in config else instantiate(config.data, _convert_="all")[key]
+    assert found == meant
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("header", "row", "keys", "columns"),
+    [
+        ("", "{t} {v}", "data.header=false data.time=0", "0,steps_ahead,1,"),
+        (
+            "y,mo,${a}",
+            "{t},1,{v}",
+            "data.time=[y,mo] data.columns=[${a}]",
+            "y mo,steps_ahead,${a},",
+        ),
+        ("id,V1,V2,V3,V4", "s{t},{v},1,{v},0", "data.layout=wide data.sequence=id", "id,step,"),
+    ],
+)
+def test_predict_reads_a_file_as_training_did(command, header, row, keys, columns):
+    rows = [row.format(t=2000 + t, v=t * 7 % 5 + 0.5) for t in range(20)]
+    Path("a.txt").write_text("\n".join([header, *rows]))
+    quick = "method=em method.restarts=1 method.max_iter=1 model.num_states=2 output_dir=run"
+    quick += " data.val_fraction=0 data.test_fraction=0 report=null"
+    command(f"train data=table data.path=a.txt {keys} {quick}")
+    command("predict run a.txt")
+    assert Path("run/predictions/a/forecast.csv").read_text("utf-8-sig").startswith(columns)
 
 
 def test_further_processes_can_repeat_the_command(command, monkeypatch):

@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from difflib import get_close_matches
 from functools import partial
 from typing import Any
@@ -68,10 +68,11 @@ def train(arguments: list[str] | None = None) -> None:
     import hydra
 
     from torchssm.training._errors import USER_ERRORS, explain
+    from torchssm.training._quoting import as_overrides
     from torchssm.training._run.run import run
 
     typed = sys.argv
-    arguments = [_quoted(argument) for argument in (typed[1:] if arguments is None else arguments)]
+    arguments = as_overrides(typed[1:] if arguments is None else arguments)
     describe = partial(explain, overrides=arguments)
     briefly = partial(_brief_errors, USER_ERRORS, describe, _wants_tracebacks())
 
@@ -97,26 +98,6 @@ def predict(arguments: list[str]) -> None:
 
     with _brief_errors((OSError, TypeError, ValueError), str, _wants_tracebacks()), _quietly():
         predict_command(arguments)
-
-
-def _quoted(argument: str) -> str:
-    """Quote file and column names that Hydra's grammar refuses, such as `Größe (cm)`."""
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-    from hydra.errors import HydraException
-
-    key, _, value = argument.partition("=")
-    is_list = value.startswith("[")
-    if not key.startswith(("data.", "output_dir")) or (is_list and not value.endswith("]")):
-        return argument
-    with suppress(HydraException):
-        OverridesParser.create().parse_overrides([argument])
-        return argument
-    names = [name.strip() for name in value[1:-1].split(",")] if is_list else [value]
-    escaped = (name.replace('"', r"\"") for name in names if not name.startswith(("'", '"')))
-    quoted = [f'"{name}"' for name in escaped]
-    if len(quoted) < len(names):  # the user began to quote, so Hydra's own message fits
-        return argument
-    return f"{key}=[{','.join(quoted)}]" if is_list else f"{key}={quoted[0]}"
 
 
 def _wants_tracebacks() -> bool:
