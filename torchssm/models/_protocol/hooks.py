@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchssm._core import Batch, State, check_count, full_precision, hold_values, random_scope
-from torchssm.models._protocol import prepare
+from torchssm.models._protocol import dates, prepare
 from torchssm.models._protocol.prepare import Data
 from torchssm.parameters import Part, Statistics
 
@@ -176,7 +176,8 @@ class Hooks(Part):
         state: State | None = None,
     ) -> Batch:
         """Check and convert a verb's arguments into what the hooks take."""
-        batch = prepare.observations(y, lengths, self.obs_dim, self.reference_tensor(y))
+        like = self.reference_tensor(y)
+        batch = prepare.observations(y, lengths, self.obs_dim, like, check_dates=False)
         batch = batch.replace(
             y=self.check_observations(batch.y),
             state=prepare.state(state, batch, type(self).__name__),
@@ -186,7 +187,10 @@ class Hooks(Part):
             times=prepare.times("times", times, batch),
             labels=None if labels is None else self.check_labels(labels, batch),
         )
-        return self.check_batch(batch)
+        batch = self.check_batch(batch)
+        given = {"y": y, "inputs": inputs, "times": times, "labels": labels}
+        dates.check(given, batch.lengths, lambda: dates.reads_times(self, batch))
+        return batch
 
     def prepare_unobserved(
         self,
@@ -208,7 +212,10 @@ class Hooks(Part):
             inputs=prepare.inputs(f"{prefix}inputs", inputs, self.input_dim, batch),
             times=prepare.times(f"{prefix}times", times, batch),
         )
-        return self.check_batch(batch)
+        batch = self.check_batch(batch)
+        given = {f"{prefix}inputs": inputs, f"{prefix}times": times}
+        dates.check(given, None, lambda: dates.reads_times(self, batch))
+        return batch
 
     def advance_batch(self, batch: Batch) -> tuple[Any, State]:
         """Return the filtered record, and the state from which to carry on."""

@@ -19,13 +19,19 @@ from torchssm._core import (
     value_check,
     widest_dtype,
 )
+from torchssm.models._protocol import dates
 
 Data = Any
 """A tensor, a NumPy array, or a list of sequences that may differ in length."""
 
 
-def observations(y: Data, lengths: Data | None, dim: int, like: Tensor) -> Batch:
-    """Start a batch with the dtype and device of `like`. A `dim` of 0 takes any width."""
+def observations(
+    y: Data, lengths: Data | None, dim: int, like: Tensor, *, check_dates: bool = True
+) -> Batch:
+    """Start a batch with the dtype and device of `like`. A `dim` of 0 takes any width.
+
+    A caller that also takes times turns `check_dates` off, as uneven dates may then be right.
+    """
     _check_precision(like)
     given, lengths = as_sequences("y", y, lengths)
     dim = dim or given.shape[-1]
@@ -37,6 +43,8 @@ def observations(y: Data, lengths: Data | None, dim: int, like: Tensor) -> Batch
         raise ValueError(f"y must have shape (*batch, T, {dim}), got {tuple(given.shape)}.{hint}")
     *shape, num_steps, _ = given.shape
     counts = check_lengths(lengths, shape, num_steps, like.device).flatten()
+    if check_dates:
+        dates.check({"y": y}, counts)
     y = given.to(like).reshape(-1, num_steps, dim)
     # A copy either way, so that nothing returned shares the caller's memory.
     y = (
@@ -151,8 +159,10 @@ def aligned(name: str, given: Tensor, lengths: Tensor | None, batch: Batch) -> T
     target = (*batch.shape, batch.y.shape[1])
     axes = given.shape[:-1]
     if axes[-1:] != target[-1:] or broadcast_shape(axes, target) != target:
+        is_stray = axes[-1:] == (1,) and axes[-2:-1] == target[-1:]
+        hint = " Drop the axis of size 1 that follows time, with squeeze." if is_stray else ""
         raise ValueError(
-            f"{name} must cover the batch and time axes {target}, got axes {tuple(axes)}."
+            f"{name} must cover the batch and time axes {target}, got axes {tuple(axes)}.{hint}"
         )
     if lengths is not None and (lengths.to(batch.lengths) < batch.lengths.view(batch.shape)).any():
         raise ValueError(

@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchssm._core import State, check_count, readable
-from torchssm.models._protocol import prepare
+from torchssm.models._protocol import dates, prepare
 from torchssm.models._protocol.forecast import Forecast
 from torchssm.models._protocol.hooks import Hooks, Sample, verb_scope
 from torchssm.models._protocol.prepare import Data
@@ -21,6 +21,7 @@ class SequenceModel(Hooks):
 
     - `y`: (*batch, T, D), (T,), or a list of unequal sequences. NaN marks a missing value, and so
       does -1 among symbols and counts. Data is converted to the model's dtype and device.
+      Each row of a Series or DataFrame is one step; dates that say otherwise get a warning.
     - `lengths`: (*batch,). Whatever lies past a length is ignored.
     - `inputs`: (*batch, T, U); `inputs[t]` drives the move into step t and the emission at t.
     - `times`: (*batch, T), for models in continuous time.
@@ -242,6 +243,9 @@ class SequenceModel(Hooks):
                 state = filled.final_state(state.belief, self.order)
             future = self.prepare_unobserved(
                 batch.shape, horizon, future_inputs, future_times, state, prefix="future_"
+            )
+            dates.check_sequel(
+                y, "future_inputs", future_inputs, lambda: dates.reads_times(self, batch)
             )
             return Forecast(self, future, num_samples)
 
