@@ -90,6 +90,7 @@ from torchssm._core.torch_private import (
     unsaved_buffers,
     validates,
 )
+from torchssm._core.unimplemented import naming_undefined, undefined
 
 __all__ = [
     "LOG_ROOT_TWO_PI",
@@ -141,6 +142,7 @@ __all__ = [
     "may_peek",
     "may_restart",
     "module_table",
+    "naming_undefined",
     "one_hot",
     "overriding",
     "parameter_table",
@@ -165,6 +167,7 @@ __all__ = [
     "tree_map",
     "triangle",
     "triangle_size",
+    "undefined",
     "under_transform",
     "unsaved_buffers",
     "valid_steps",

@@ -2,9 +2,10 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, VonMises
 
-from torchssm._core import Batch, check_count, refuse, standardized
+from torchssm._core import Batch, check_count, refuse, standardized, undefined
+from torchssm.emissions._numerical_start import start_numerically
 from torchssm.parameters import Part, Statistics
 from torchssm.parameters.internal import all_fixed
 
@@ -37,7 +38,7 @@ class Emission(Part):
 
     def marginals(self, batch: Batch) -> Distribution:
         """Return each coordinate's distribution, whose batch shape broadcasts to (B, T, K, D)."""
-        raise NotImplementedError
+        raise undefined(self, "marginals")
 
     def check(self, y: Tensor) -> Tensor:
         """Refuse values in (B, T, D) that no state could emit, and mark missing ones with NaN."""
@@ -57,17 +58,22 @@ class Emission(Part):
 
     def impute(self, batch: Batch, weights: Tensor) -> Tensor:
         """Return the best guess (B, T, D) at each value; only those at missing ones are used."""
-        return (weights[..., None] * self.marginals(batch).mean).sum(-2)
+        return average(self.marginals(batch), weights)
 
     def features(self, batch: Batch) -> Tensor:
         """Return unit-free points (B, T, F) to cluster into first states, NaN where unknown."""
         return standardized(batch.y)
 
     def initialize(self, batch: Batch, weights: Tensor) -> None:
-        """Take starting values from a first guess at the states."""
-        statistics = None if all_fixed(self) else self.statistics(batch, weights)
-        if statistics is not None:
+        """Take starting values from a first guess at the states.
+
+        That is an M-step if there is one. Otherwise the `torchssm.parameters` climb to the best fit
+        of the guess, and each `Real` gets units that suit the data.
+        """
+        if not all_fixed(self) and (statistics := self.statistics(batch, weights)) is not None:
             self.maximize(statistics)
+        elif not self.closed_form():
+            start_numerically(self, self.log_prob, batch, weights)
 
     def statistics(self, batch: Batch, weights: Tensor) -> Statistics | None:
         """Return what `maximize` needs, or None if the M-step has no closed form."""
@@ -75,6 +81,19 @@ class Emission(Part):
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}, dim={self.dim}"
+
+
+def average(marginals: Distribution, weights: Tensor) -> Tensor:
+    """Mix the states' means (B, T, K, D) by weights (B, T, K). Angles get their mean direction."""
+    if not isinstance(marginals, VonMises):
+        return (weights[..., None] * marginals.mean).sum(-2)
+    pulls, center = weights[..., None] * resultant(marginals.concentration), marginals.loc
+    return torch.atan2((pulls * center.sin()).sum(-2), (pulls * center.cos()).sum(-2))
+
+
+def resultant(concentration: Tensor) -> Tensor:
+    """Return a von Mises angle's expected cosine of the offset from its mean."""
+    return torch.special.i1e(concentration) / torch.special.i0e(concentration)
 
 
 def of_states(values: Tensor, states: Tensor) -> Tensor:

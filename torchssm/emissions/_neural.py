@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Bernoulli, Categorical, Distribution, Independent
+from torch.distributions import Bernoulli, Categorical, Distribution, Independent, VonMises
 
 from torchssm._core import (
     Batch,
@@ -23,6 +23,7 @@ from torchssm._core import (
 )
 from torchssm.emissions._base import (
     Emission,
+    average,
     check_symbols,
     of_states,
     whole_steps,
@@ -32,6 +33,7 @@ from torchssm.emissions._categorical import Symbols
 from torchssm.emissions._heads import BernoulliHead, CategoricalHead, Head, NormalHead, PoissonHead
 from torchssm.emissions._regression_features import regression_features
 from torchssm.emissions._shifted_bernoulli import shifted_log_prob
+from torchssm.emissions._von_mises import Angles
 
 _DISCRETE_HEADS = {
     "bernoulli": BernoulliHead,
@@ -121,7 +123,7 @@ class Neural(Emission):
         marginals = self.marginals(batch)
         if isinstance(marginals, Categorical):
             return (weights[..., None, None] * marginals.probs).sum(2).argmax(-1).to(weights.dtype)
-        mean = (weights[..., None] * marginals.mean).sum(-2)
+        mean = average(marginals, weights)
         return mean.round() if isinstance(marginals, Bernoulli) else mean
 
     def features(self, batch: Batch) -> Tensor:
@@ -198,6 +200,8 @@ def _checked(given: Distribution, shape: torch.Size) -> Distribution:
         given = given.base_dist
     if type(given) is Categorical:  # which has no mean to forecast with
         given = Symbols(logits=given.logits, validate_args=False)
+    if type(given) is VonMises:  # whose mean is not wrapped
+        given = Angles(given.loc, given.concentration, validate_args=False)
     own, num_events = given.batch_shape + given.event_shape, len(given.event_shape)
     if num_events > 1 or own[-2:] != shape[-2:] or broadcast_shape(own, shape) != shape:
         raise ValueError(

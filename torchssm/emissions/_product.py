@@ -131,7 +131,7 @@ class _Joined(Distribution):
 
     def cdf(self, value: Tensor) -> Tensor:
         if not self.has_cdf:
-            raise NotImplementedError
+            raise NotImplementedError("Some part has no exact quantiles; take them from draws.")
         groups = zip(self._marginals, self._columns, strict=True)
         return _join(self._columns, [own.cdf(value[..., columns]) for own, columns in groups])
 

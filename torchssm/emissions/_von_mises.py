@@ -5,19 +5,20 @@ import math
 import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor, distributions
-from torch.special import i0e, i1e
+from torch.special import i0e
 
 from torchssm._core import Batch, check_above, has_weight, refuse, widen
-from torchssm.emissions._base import Emission, y_must_hold
+from torchssm.emissions._base import Emission, resultant, y_must_hold
 from torchssm.emissions._parameters import Bounded, column_sums
-from torchssm.parameters import Constrained, Real, Statistics
+from torchssm.parameters import Constrained, Statistics
+from torchssm.parameters.internal import angle
 
 
 class VonMises(Emission):
     """Angles in radians, independent given the state.
 
-    Samples lie from -pi to pi, and forecasts summarise them as numbers on that interval. `impute`
-    gives the circular mean.
+    Means and samples lie from -pi to pi, and forecasts summarise them as numbers on that
+    interval. `impute` gives the circular mean.
 
     Args:
         min_concentration, max_concentration: The range that training keeps to.
@@ -40,7 +41,7 @@ class VonMises(Emission):
         super().__init__(num_states, dim)
         low = check_above("min_concentration", min_concentration)
         high = check_above("max_concentration", max_concentration, low)
-        self._mean = Real(math.pi * (2 * torch.rand(num_states, dim) - 1))
+        self._mean = angle(math.pi * (2 * torch.rand(num_states, dim) - 1))
         self._concentration = Bounded(torch.full((num_states, dim), 2.0), low, high)
 
     def marginals(self, batch: Batch) -> "Angles":
@@ -50,12 +51,6 @@ class VonMises(Emission):
         remedy = "Convert degrees with torch.deg2rad, and wrap whole turns away."
         return refuse(
             y, y.abs() > 2 * math.pi + 1e-3, y_must_hold("radians from -2 pi to 2 pi", remedy)
-        )
-
-    def impute(self, batch: Batch, weights: Tensor) -> Tensor:
-        length = _resultant(self.concentration)
-        return torch.atan2(
-            weights @ (length * self.mean.sin()), weights @ (length * self.mean.cos())
         )
 
     def features(self, batch: Batch) -> Tensor:
@@ -74,7 +69,7 @@ class VonMises(Emission):
         self._mean.update(torch.atan2(sines, cosines).where(used, self.mean))
         mean = widen(self.mean)
         length = (cosines * mean.cos() + sines * mean.sin()) / steps
-        self._concentration.solve(lambda value: -_resultant(value), -length, used)
+        self._concentration.solve(lambda value: -resultant(value), -length, used)
 
 
 class Angles(distributions.VonMises):
@@ -112,8 +107,3 @@ def _log_density(offset: Tensor, concentration: Tensor) -> Tensor:
     # Half angles, since cos(offset) - 1 cancels.
     normalizer = (2 * math.pi * i0e(widen(concentration))).log().to(concentration.dtype)
     return -2 * concentration * (offset / 2).sin().square() - normalizer
-
-
-def _resultant(concentration: Tensor) -> Tensor:
-    """Return the expected cosine of the offset from the mean."""
-    return i1e(concentration) / i0e(concentration)

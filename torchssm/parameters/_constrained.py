@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
-from torchssm._core import as_tensor, broadcast_shape
+from torchssm._core import as_tensor, broadcast_shape, undefined
 
 
 class Constrained(nn.Module):
@@ -32,7 +32,7 @@ class Constrained(nn.Module):
         self.register_buffer("_default", self.raw.detach().clone())
 
     def forward(self) -> Tensor:
-        raise NotImplementedError
+        raise undefined(self, "forward")
 
     @property
     def is_set(self) -> bool:
@@ -103,7 +103,7 @@ class Constrained(nn.Module):
         self._update(value)
 
     def _update(self, estimate: Tensor) -> None:
-        raise NotImplementedError
+        raise undefined(self, "_update")
 
     def _start_at(self, value: Any) -> None:
         """Take a default value, which `initialize` is free to replace."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, InverseGamma
 
-from torchssm._core import full_precision, has_weight, psd_cholesky
+from torchssm._core import full_precision, has_weight, psd_cholesky, undefined
 from torchssm.parameters._constrained import Constrained
 from torchssm.parameters._inverse_wishart import InverseWishart
 
@@ -34,7 +34,7 @@ class Covariance(Constrained):
 
     def factor(self) -> Tensor:
         """Return the lower-triangular (..., D, D) square root."""
-        raise NotImplementedError
+        raise undefined(self, "factor")
 
     def variances(self) -> Tensor:
         """Return the diagonal (..., D)."""
@@ -103,7 +103,7 @@ class Covariance(Constrained):
         self.floor.copy_(self.floor.minimum(pivots))
 
     def _assign_factor(self, factor: Tensor, name: str) -> None:
-        raise NotImplementedError
+        raise undefined(self, "_assign_factor")
 
 
 def _checked_factor(value: Tensor, name: str) -> Tensor:

@@ -17,6 +17,7 @@ class Real(Constrained):
     origin: Tensor
     unit: Tensor
     pinned: Tensor  # entries frozen one by one; `origin` holds their values
+    _is_angle = False  # see `angle`
 
     def __init__(self, value: Any) -> None:
         value = as_default_tensor(value)
@@ -27,7 +28,15 @@ class Real(Constrained):
         self._start_at(value)
 
     def forward(self) -> Tensor:
-        return torch.addcmul(self.origin, self.unit, self.raw.masked_fill(self.pinned, 0.0))
+        value = _affine(self)
+        if self._is_angle:
+            return value - math.tau * ((value.detach() - math.pi) / math.tau).ceil()
+        return value
+
+    def log_prior(self) -> Tensor:
+        if self.prior is None:
+            return super().log_prior()
+        return self.prior.log_prob(unwrapped(self)).sum()
 
     @property
     def num_free(self) -> int:
@@ -77,6 +86,29 @@ class Real(Constrained):
 
     def _update(self, estimate: Tensor) -> None:
         self.raw.copy_(((estimate - self.origin) / self.unit).masked_fill(self.pinned, 0.0))
+
+
+def angle(value: Any) -> Real:
+    """Return a `Real` that reads in (-pi, pi], however far an optimiser turns it.
+
+    It is no class of its own, so that files which hold the angle as a `Real` open as angles too.
+    """
+    parameter = Real(value)
+    vars(parameter)["_is_angle"] = True
+    return parameter
+
+
+def is_angle(parameter: Constrained) -> bool:
+    return "_is_angle" in vars(parameter)
+
+
+def unwrapped(parameter: Constrained) -> Tensor:
+    """Return the value that a prior scores: for an angle, one with no jump at pi."""
+    return _affine(parameter) if is_angle(parameter) else parameter()
+
+
+def _affine(real: Any) -> Tensor:
+    return torch.addcmul(real.origin, real.unit, real.raw.masked_fill(real.pinned, 0.0))
 
 
 class Positive(Constrained):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchssm._core import undefined
 from torchssm.parameters._arguments import is_library, recording
 from torchssm.parameters._conditional_normal import ConditionalNormal
 from torchssm.parameters._constrained import Constrained
@@ -121,7 +122,7 @@ class Part(nn.Module):
 
     def maximize(self, statistics: Statistics) -> None:
         """Take the M-step through `update`, which leaves fixed parameters alone."""
-        raise NotImplementedError
+        raise undefined(self, "maximize")
 
     def _refuse_misspelling(self, name: str) -> None:
         modules = self.__dict__.get("_modules", {})

@@ -9,6 +9,7 @@ from torchssm.parameters._coefficients import (
 )
 from torchssm.parameters._constrained import finite_log, holding, perturb
 from torchssm.parameters._covariance import STRUCTURES, identity_covariance
+from torchssm.parameters._elementwise import angle, is_angle, unwrapped
 from torchssm.parameters._kept import keeping, kept_values
 from torchssm.parameters._operations import identified, inflate, permute
 from torchssm.parameters._part import (
@@ -40,6 +41,7 @@ __all__ = [
     "StationaryCoefficients",
     "added_attributes",
     "all_fixed",
+    "angle",
     "constrained_in",
     "count_free",
     "covariances_of_means",
@@ -49,6 +51,7 @@ __all__ = [
     "identified",
     "identity_covariance",
     "inflate",
+    "is_angle",
     "is_library",
     "keeping",
     "kept_values",
@@ -63,6 +66,7 @@ __all__ = [
     "scaled_means",
     "spectral_radius",
     "stable_share",
+    "unwrapped",
     "weighted_moments",
     "with_prior_guess",
 ]

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchssm._core import Batch, check_count
+from torchssm._core import Batch, check_count, undefined
 from torchssm.parameters import Part, Statistics
 
 
@@ -28,11 +28,11 @@ class Transitions(Part):
 
     def log_initial(self, batch: Batch) -> Tensor:
         """Return log-probabilities (K,) or (B, K) of the first state."""
-        raise NotImplementedError
+        raise undefined(self, "log_initial")
 
     def log_matrices(self, batch: Batch) -> Tensor:
         """Return log-probabilities (K, K), or (B, T, K, K) where entry t leads into step t."""
-        raise NotImplementedError
+        raise undefined(self, "log_matrices")
 
     def log_tilt(self, batch: Batch) -> Tensor | None:
         """Return log-weights (B, T, K) on the state entered at each step, or None.

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._core import check_count, widen
+from torchssm._core import check_count, undefined, widen
 from torchssm.parameters import Constrained, Part, Positive, Simplex, Statistics
 
 _LOG_RATE_RANGE, _BISECTIONS = 30.0, 48
@@ -23,7 +23,7 @@ class Durations(Part):
 
     def log_probs(self) -> Tensor:
         """Return log-probabilities (K, D), where column d is a duration of d + 1 steps."""
-        raise NotImplementedError
+        raise undefined(self, "log_probs")
 
     def expected_durations(self) -> Tensor:
         """Return the mean number of steps (K,) that a visit lasts."""
@@ -103,7 +103,7 @@ class _CountDurations(Durations):
 
     def _ratios(self, rate: Tensor, counts: Tensor) -> Tensor:
         """Return P(count) / P(count - 1), as (K, D - 1)."""
-        raise NotImplementedError
+        raise undefined(self, "_ratios")
 
 
 class PoissonDurations(_CountDurations):

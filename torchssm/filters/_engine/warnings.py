@@ -14,7 +14,7 @@ class CollapseWarning(RuntimeWarning):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Expectation propagation or optimal transport stopped short of its fixed point."""
+    """A fit, expectation propagation or optimal transport stopped short of its goal."""
 
 
 @contextmanager

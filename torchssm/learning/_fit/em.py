@@ -32,6 +32,7 @@ def em(model: SequenceModel, shard: Shard, tol: float, memory: dict[str, Any]) -
     modules: list[Any] = list(model.modules())
     uses = Counter(child for module in modules for child in module_table(module).values())
     constrained, parameters = constrained_in(model), trainable(model)
+    names = {id(parameter): name for name, parameter in model.named_parameters()}
     while True:
         value, totals = _expect(model, shard, modules)
         yield value
@@ -39,7 +40,9 @@ def em(model: SequenceModel, shard: Shard, tol: float, memory: dict[str, Any]) -
             return
         memory["previous"] = value
         done = {id(parameter.raw) for parameter in _maximize(totals, constrained, uses)}
-        if rest := [parameter for parameter in parameters if id(parameter) not in done]:
+        rest = [parameter for parameter in parameters if id(parameter) not in done]
+        memory["climbed"] = [names[id(parameter)] for parameter in rest]
+        if rest:
             _climb(LineSearch(model, shard, rest))
 
 

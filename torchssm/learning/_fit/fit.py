@@ -1,5 +1,6 @@
 """One call that fits any model."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,10 +17,13 @@ from torchssm._core import (
     check_choice,
     check_count,
     check_nonnegative,
+    naming_undefined,
     random_scope,
     widest_dtype,
 )
+from torchssm.filters import ConvergenceWarning
 from torchssm.learning._fit.custom import CustomMethod, check_method, custom
+from torchssm.learning._fit.doubts import stall, unfinished, unused_states
 from torchssm.learning._fit.em import em
 from torchssm.learning._fit.gradient import adam, lbfgs, trainable
 from torchssm.learning._fit.iteration import follow
@@ -36,6 +40,7 @@ Method = Callable[[SequenceModel, Shard, float, dict[str, Any]], Iterator[float]
 
 # Fresh starts find the basins. Perturbing the best fit then finds better optima close beside it.
 _LEAST_FRESH, _FRESH_SHARE, _PERTURBATION = 5, 0.6, 0.3
+_TRAINING = "torchssm.training."
 _DISTANT = 3000  # standard deviations; L-BFGS has been seen to stall from 10000
 
 
@@ -45,7 +50,7 @@ class FitResult(NamedTuple):
     Attributes:
         log_likelihood: Total nats at the fitted parameters, priors excluded.
         history: The log-likelihood plus the log prior after each iteration.
-        converged: False if `max_iter` ended it.
+        converged: False if `max_iter` ended it, or it stalled short of a maximum.
         aic, bic: The information criteria. `bic` counts the time steps that hold an observation,
             past each sequence's first `model.order`, which an autoregression takes as given.
         num_parameters: Degrees of freedom that training could move.
@@ -79,7 +84,8 @@ def fit(
     """Fit a model in place by maximum likelihood, or by MAP if it has priors.
 
     Parameters that were never set or fitted start from the data. If fitting fails, the model is
-    left as it was.
+    left as it was. A `ConvergenceWarning` tells of a fit that reaches `max_iter`, stalls, or leaves
+    a state unused.
 
     Args:
         y: (*batch, T, D). It, `lengths`, `inputs`, `times` and `labels` are as for `SequenceModel`.
@@ -104,6 +110,9 @@ def fit(
     """
     data = {"y": y, "lengths": lengths, "inputs": inputs, "times": times, "labels": labels}
     check_trainable(model)
+    # A training run's few iterations are only a start, and the run reports on its own end.
+    caller = getattr(inspect.currentframe(), "f_back", None)
+    is_start = caller is not None and caller.f_globals.get("__name__", "").startswith(_TRAINING)
     with random_scope(generator, seed, model.reference_tensor().device):
         return fit_batches(
             model,
@@ -115,6 +124,7 @@ def fit(
             restarts=restarts,
             learning_rate=learning_rate,
             progress=progress,
+            warns=not is_start,
         )
 
 
@@ -131,11 +141,12 @@ def fit_batches(
     learning_rate: float = 0.05,
     progress: bool | None = None,
     journal: Journal | None = None,
+    warns: bool = False,
 ) -> FitResult:
     """Do what `fit` does, on the batches of a `Shard`. Starting values come from `sample`.
 
     The model has passed `check_trainable`. A `journal` records the progress of "em" or "lbfgs",
-    and one that holds some is carried on.
+    and one that holds some is carried on. `warns` looks for signs that the fit fell short.
     """
     methods: dict[str, Method] = {
         "em": em,
@@ -166,16 +177,29 @@ def fit_batches(
         title = name if restarts == 1 else f"{name}, start {attempt + 1} of {restarts}"
         values = steps(model, shard, tol, journal.memory)
         record = partial(journal.record, model)
-        return follow(values, journal.history, record, max_iter, title, progress)
+        outcome = follow(values, journal.history, record, max_iter, title, progress)
+        return outcome | {"climbed": journal.memory.get("climbed")}
 
-    with _restored_on_error(model), _fitting(model, exact=method != "adam" and not is_noisy(model)):
+    is_exact = method != "adam" and not is_noisy(model)
+    with _restored_on_error(model), _fitting(model, is_exact), naming_undefined():
         if model.reference_tensor().dtype != batch.y.dtype:
             with torch.no_grad():
                 batch = model.prepare_batch(**sample)
         is_whole = len(batches) == 1 and batches[0] is sample
         shard = Shard(model, batches, shared, prepared=batch if is_whole else None)
         best = best_start(model, restarts, partial(run, shard, batch), journal)
-        return _summary(model, shard, best, is_scored=method == "em")
+        doubt = None
+        if warns and not best["converged"]:
+            doubt = unfinished("The fit", best["history"])
+        elif warns:
+            if isinstance(method, str) and not is_noisy(model):  # One's own says when it is done.
+                doubt = stall(model, shard, best["climbed"], tol)
+            best = best | {"converged": doubt is None}
+            doubt = doubt or unused_states(model.eval(), batch)
+        result = _summary(model, shard, best, is_scored=method == "em")
+    if doubt:  # Out here, a warning that is raised as an error does not undo the fit.
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+    return result
 
 
 def check_trainable(model: SequenceModel) -> None:

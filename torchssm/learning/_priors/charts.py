@@ -23,7 +23,7 @@ from torchssm.parameters import (
     Real,
     Simplex,
 )
-from torchssm.parameters.internal import StableMatrix
+from torchssm.parameters.internal import StableMatrix, unwrapped
 
 
 def free_entries(parameter: Constrained, name: str) -> Tensor:
@@ -89,7 +89,7 @@ def log_density(parameter: Constrained, free: Tensor) -> Tensor:
         return parameter.log_prior()
     while isinstance(prior, Independent):
         prior = prior.base_dist
-    value = parameter()
+    value = unwrapped(parameter)
     inside = _support(prior).check(value)
     if isinstance(parameter, Real) and not prior.event_shape:  # Frozen entries have no prior.
         return prior.log_prob(value).where(inside, -torch.inf).where(free, 0.0).sum()

@@ -14,8 +14,13 @@ from torchssm.learning._sampling.posterior import Target, warn
 from torchssm.learning._sampling.proposals import Mixture
 from torchssm.models import SequenceModel
 from torchssm.models.internal import Data
+from torchssm.parameters.internal import is_angle
 
 _HEAVIEST = 0.1  # the share of the weight that one draw may hold without a warning
+
+
+class _Values(dict[str, Tensor]):
+    angles: frozenset[str] = frozenset()  # the names of those that lie on a circle
 
 
 class WeightedDraws(NamedTuple):
@@ -32,10 +37,16 @@ class WeightedDraws(NamedTuple):
     log_evidence: float
 
     def mean(self, name: str) -> Tensor:
-        """Return a parameter's posterior mean, in the shape of its value."""
+        """Return a parameter's posterior mean, in its value's shape. An angle's is circular."""
         used = self.weights > 0  # The others may have overflowed.
         values = self.values[name][used]
-        return torch.tensordot(self.weights[used], values.to(self.weights), dims=1).to(values)
+
+        def average(terms: Tensor) -> Tensor:
+            return torch.tensordot(self.weights[used], terms.to(self.weights), dims=1).to(values)
+
+        if name in getattr(self.values, "angles", ()):
+            return average(values.sin()).atan2(average(values.cos()))
+        return average(values)
 
     def resample(
         self, num_draws: int, *, seed: int | None = None, generator: torch.Generator | None = None
@@ -84,7 +95,8 @@ def importance_sample(
         log_proposal = source.log_prob(vectors).reshape(num_draws, -1).sum(1)
         vectors = vectors.to(posterior.start.device)
         log_weights = posterior.score(vectors) - log_proposal.to(vectors.device)
-        values = posterior.values(vectors)
+        values = _Values(posterior.values(vectors))
+    values.angles = frozenset(name for name, p in model.named_constrained() if is_angle(p))
     log_evidence = log_weights.logsumexp(0).item() - math.log(num_draws)
     if not math.isfinite(log_evidence):
         raise ValueError("No draw has any weight. Choose a proposal that covers the posterior.")

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchssm._core import full_precision, widen
+from torchssm._core import full_precision, naming_undefined, widen
 from torchssm.filters.internal import expecting_collapse
 from torchssm.learning._fit.objective import finite_total, is_noisy
 from torchssm.learning._priors.charts import log_density
@@ -108,7 +108,7 @@ class Target(LogPosterior):
     @contextmanager
     def sampling(self) -> Iterator[None]:
         # Poor proposals make particles collapse. The estimate stays unbiased.
-        with torch.no_grad(), expecting_collapse():
+        with torch.no_grad(), expecting_collapse(), naming_undefined():
             self._check_start()
             yield
 

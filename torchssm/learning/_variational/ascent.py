@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -10,8 +11,10 @@ from torch.distributions import Distribution
 
 from torchssm import functional as F
 from torchssm._core import check_count, check_nonnegative, random_scope, widest_dtype
+from torchssm.filters import ConvergenceWarning
 from torchssm.learning._conjugate.factors import Factor
 from torchssm.learning._conjugate.table import Ascent, updates_of
+from torchssm.learning._fit.doubts import unfinished
 from torchssm.learning._fit.iteration import follow
 from torchssm.learning._fit.objective import finite_total
 from torchssm.learning._fit.restarts import Outcome, best_start
@@ -100,6 +103,8 @@ def variational_bayes(
     with random_scope(generator, seed, device):
         best = best_start(model, restarts, run)
     history, factors = best["history"], best["ascent"].factors
+    if not best["converged"]:
+        warnings.warn(unfinished("Variational Bayes", history), ConvergenceWarning, stacklevel=3)
     posterior = {k: v for factor in factors for k, v in factor.marginals().items()}
     states = batch.unflatten(best["ascent"].states)
     return VariationalResult(history[-1], history, best["converged"], posterior, states, factors)

@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchssm._core import Batch, State, check_count, full_precision, hold_values, random_scope
+from torchssm._core import (
+    Batch,
+    State,
+    check_count,
+    full_precision,
+    hold_values,
+    naming_undefined,
+    random_scope,
+)
 from torchssm.models._protocol import dates, prepare
 from torchssm.models._protocol.prepare import Data
 from torchssm.parameters import Part, Statistics
@@ -71,7 +79,8 @@ def verb_scope(batch: Batch, generator: torch.Generator | None, seed: int | None
     belief = None if seed is None or batch.state is None else batch.state.belief
     steps = getattr(belief, "steps", None)
     position = int(steps.max()) if steps is not None and hold_values(steps) else 0
-    with random_scope(generator, seed, batch.y.device, position), full_precision(batch.y.device):
+    seeded = random_scope(generator, seed, batch.y.device, position)
+    with seeded, full_precision(batch.y.device), naming_undefined():
         yield
 
 
