@@ -274,3 +274,10 @@ def test_a_stream_of_regime_particles_counts_its_steps_into_the_seed():
     for value in Y:
         state = engine.step(value, state, seed=0)[1]
     assert len(set(draws)) == len(Y) - 1
+
+
+@pytest.mark.slow
+def test_torch_compile_traces_the_steps_of_a_pass(monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", True)  # The compiler turns it off.
+    engine, y = ExtendedKalmanFilter(torchssm.models.PoissonAR()), torch.tensor([1.0, 0.0, 2.0])
+    assert_close(torch.compile(engine, backend="eager")(y), engine(y))

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import torch
+
 Override = tuple[Any, str, Any]
 """An object, the name of an attribute, and its value. A class stands for its instances' default."""
 
@@ -21,14 +23,18 @@ _users: Counter[tuple[type, str]] = Counter()
 
 
 @contextmanager
-def overriding(overrides: Iterable[Override]) -> Iterator[None]:
-    """Let this thread, and copies of its context, read other values until the block ends."""
+def overriding(overrides: Iterable[Override], required: bool = False) -> Iterator[None]:
+    """Let this thread, and copies of its context, read other values until the block ends.
+
+    Code that `torch.compile` traces ignores them, which suits those that only save work. Any that
+    change a result are `required`: reading one breaks the graph.
+    """
     table = {(id(item[0]), item[1]): item for item in overrides}
     places = {(x if isinstance(x, type) else type(x), name) for x, name, _ in table.values()}
     with _lock:
         for owner, name in places:
             if not isinstance(vars(owner).get(name), _Attribute):
-                setattr(owner, name, _Attribute(owner, name))
+                setattr(owner, name, _Attribute(owner, name, required))
             _users[owner, name] += 1
     token = _active.set(_active.get() | table)
     try:
@@ -56,14 +62,15 @@ def _restore(owner: type, name: str) -> None:
 class _Attribute:
     """Python's own look-up, with the context's overrides ahead of the object and of its class."""
 
-    def __init__(self, owner: type, name: str) -> None:
-        self.plain = vars(owner).get(name, _ABSENT)
+    def __init__(self, owner: type, name: str, required: bool) -> None:
+        self.plain, self._required = vars(owner).get(name, _ABSENT), required
         self._owner, self._name, self._default_key = owner, name, (id(owner), name)
 
     def __get__(self, instance: Any, kind: type | None = None) -> Any:
-        table, name = _active.get(), self._name
+        is_ignored = not self._required and torch.compiler.is_dynamo_compiling()
+        table, name = {} if is_ignored else _active.get(), self._name
         if instance is not None:
-            if found := table.get((id(instance), name)):
+            if table and (found := table.get((id(instance), name))):
                 return found[2]
             if name in instance.__dict__:
                 return instance.__dict__[name]

@@ -71,7 +71,7 @@ def log_jacobian(parameter: Constrained, free: Tensor) -> Tensor:
 
 
 def value_at(parameter: Constrained, raw: Tensor) -> Tensor:
-    with overriding([(parameter, "raw", raw)]):
+    with overriding([(parameter, "raw", raw)], required=True):
         return parameter()
 
 

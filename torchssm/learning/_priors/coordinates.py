@@ -63,7 +63,7 @@ class Coordinates:
         for block in self.blocks:
             raw = block.anchor.scatter(0, block.places, vector[block.span].to(block.anchor))
             swaps.append((block.parameter, "raw", raw.reshape(block.free.shape)))
-        with overriding(swaps):
+        with overriding(swaps, required=True):
             yield
 
     def map(

@@ -15,6 +15,7 @@ from torch.distributions.utils import lazy_property
 from torchssm._core import broadcast_shape, readable
 
 _ROUNDING = 1e-3  # the departure from a symmetric or triangular matrix that is let pass
+_DEPENDENT = type(constraints.dependent)  # `is_dependent` would break a compiled graph
 _SYMMETRIC = (constraints.positive_definite, constraints.positive_semidefinite)
 
 
@@ -54,7 +55,7 @@ def _masks(distribution: Distribution, with_nan: bool) -> Iterator[Tensor | None
     for name, constraint in ranges.items():
         if name in stored or not isinstance(getattr(type(distribution), name, None), lazy_property):
             value = getattr(distribution, name, None)
-            if isinstance(value, Tensor) and not constraints.is_dependent(constraint):
+            if isinstance(value, Tensor) and not isinstance(constraint, _DEPENDENT):
                 yield _outside(constraint, value, with_nan)
     for part in stored.values():
         if isinstance(part, Distribution) and (mask := invalid_entries(part, with_nan)) is not None:
