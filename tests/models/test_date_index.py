@@ -190,3 +190,42 @@ def test_functions_refuse_a_column_of_lengths_but_still_broadcast():
     grid = F.hmm_log_likelihood(*operands, torch.tensor(column).expand(3, 3))
     torch.testing.assert_close(grid.diagonal(), F.hmm_log_likelihood(*operands, [4, 3, 2]))
     torch.testing.assert_close(F.hmm_log_likelihood(*operands, column[:2]), grid[:2])
+
+
+def test_lengths_are_judged_against_all_operands():
+    initial, move, scores = torch.randn(3, 2), torch.zeros(2, 2), torch.randn(3, 4, 2)
+    lengths = torch.tensor([4, 3, 2])
+    with pytest.raises(ValueError, match=r"lengths\.squeeze"):
+        F.hmm_log_likelihood(initial, move, scores[0], lengths[:, None])
+    grid = F.hmm_log_likelihood(initial[:, None], move, scores, lengths[:, None])
+    rows = [F.hmm_log_likelihood(initial[i], move, scores[:, : lengths[i]]) for i in range(3)]
+    torch.testing.assert_close(grid, torch.stack(rows))
+
+
+@pytest.mark.parametrize("function", ["hmm", "kalman"])
+def test_functions_read_the_index_too(function):
+    def score(y, steps=()):
+        one, move = torch.ones(1, 1), torch.ones(*steps, 1, 1)
+        if function == "hmm":
+            return F.hmm_log_likelihood(torch.zeros(1), move, y)
+        system = {"initial_mean": torch.zeros(1), "initial_cov": one, "transition": one}
+        system |= {"transition_cov": move, "observation": one, "observation_cov": one}
+        return F.kalman_log_likelihood(y, F.LinearGaussian(**system))
+
+    whole, gappy = series(MONTHS), series(MONTHS.delete(5))
+    assert score(whole) == score(whole.to_numpy())
+    for y, message in [(whole[::-1], "newest first"), (gappy, "2020-05-01 to 2020-07-01")]:
+        with pytest.warns(UserWarning, match=message):
+            score(y)
+    assert score(gappy, steps=(22,)).isfinite()  # each move may allow for its own gap
+
+
+def test_an_uneven_future_suits_only_a_model_in_continuous_time():
+    future = series(MONTHS[[12, 13, 14, 15, 20]])
+    given = {"times": np.arange(12.0), "future_times": [12.0, 13, 14, 15, 20]}
+    timed = structural.Structural(structural.Wiener()).forecast(series(MONTHS[:12]), 5, **given)
+    assert timed.log_prob(future) == timed.log_prob(future.to_numpy())
+    with pytest.warns(UserWarning, match="newest first"):
+        timed.log_prob(future[::-1])
+    with pytest.warns(UserWarning, match="out of step"):
+        hmm().forecast(series(MONTHS[:12]), 5, **given).log_prob(future)

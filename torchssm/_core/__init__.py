@@ -8,6 +8,7 @@ from torchssm._core.checks import (
     check_coverage,
     check_nonnegative,
 )
+from torchssm._core.dates import check_index, check_sequel, reads_times
 from torchssm._core.guards import (
     after,
     deferring,
@@ -118,9 +119,11 @@ __all__ = [
     "check_choice",
     "check_count",
     "check_coverage",
+    "check_index",
     "check_lengths",
     "check_network",
     "check_nonnegative",
+    "check_sequel",
     "cholesky",
     "deferring",
     "definite_factor",
@@ -153,6 +156,7 @@ __all__ = [
     "random_state",
     "readable",
     "reads_own_state",
+    "reads_times",
     "refuse",
     "repeating",
     "robust_scale",

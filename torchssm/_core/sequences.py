@@ -44,21 +44,7 @@ def as_sequences(name: str, value: Any, lengths: Any = None) -> tuple[Tensor, Te
             )
         return _pad(name, value)
     tensor = _with_features(name, value)
-    if lengths is None:
-        return tensor, None
-    lengths = as_lengths(lengths)
-    # A column of lengths would broadcast against the batch, pairing each with every sequence.
-    if lengths.ndim == tensor.ndim - 1 > 1 and lengths.shape[-1] == 1 and lengths.numel() > 1:
-        _check_stray_axis(tuple(lengths.shape), tuple(tensor.shape[:-2]))
-    return tensor, lengths
-
-
-def _check_stray_axis(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    if given[:-1] == shape:
-        raise ValueError(
-            f"lengths must have the batch shape {shape}, got {given}. Drop the last axis with "
-            "lengths.squeeze(-1). To pair every length with every sequence, expand that axis."
-        )
+    return tensor, None if lengths is None else as_lengths(lengths)
 
 
 def as_lengths(lengths: Any) -> Tensor:

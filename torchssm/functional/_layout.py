@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._core import after, broadcast_shape, check_lengths, readable
+from torchssm._core import after, broadcast_shape, check_index, check_lengths, readable
 
 _CPU = torch.device("cpu")
 
@@ -87,6 +87,15 @@ def arrange(
     return flat, lengths if lengths.ndim == 1 else lengths.reshape(-1), layout
 
 
+def check_rows(name: str, data: Any, lengths: Tensor, *moves: Tensor) -> None:
+    """Warn of a pandas index that contradicts one step a row.
+
+    Uneven dates may be right where one of the arranged `moves` varies in time.
+    """
+    if not isinstance(data, Tensor):
+        check_index({name: data}, lengths, lambda: any(move.shape[1] > 1 for move in moves))
+
+
 def constant(
     value: int, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
@@ -118,7 +127,10 @@ def _plan(
 ) -> tuple[list[_Route], Layout]:
     """Do all of `arrange` that depends on shapes alone."""
     own = {name: _batch_shape(name, shape, axes, dict(sizes)) for name, axes, shape in operands}
-    batch_shape = _broadcast(own if lengths is None else {**own, "lengths": tuple(lengths)})
+    batch_shape = _broadcast(own)
+    if lengths is not None:
+        _check_stray_axis(tuple(lengths), batch_shape)
+        batch_shape = _broadcast({**own, "lengths": tuple(lengths)})
     routes = [
         _route(tuple(shape), axes, own[name], batch_shape, is_data=index == 0)
         for index, (name, axes, shape) in enumerate(operands)
@@ -163,6 +175,15 @@ def _broadcast(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
             )
         common = merged
     return common
+
+
+def _check_stray_axis(given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    """A column of lengths would broadcast against the batch, pairing each with every sequence."""
+    if len(given) == len(shape) + 1 and given == (*shape, 1) and math.prod(shape) > 1:
+        raise ValueError(
+            f"lengths must have the batch shape {shape}, got {given}. Drop the last axis with "
+            "lengths.squeeze(-1). To pair every length with every sequence, expand that axis."
+        )
 
 
 def _common_dtype(operands: Mapping[str, Tensor]) -> torch.dtype:

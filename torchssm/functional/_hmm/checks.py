@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchssm._core import Array, as_sequences, as_tensor, below_infinity, valid_steps, value_check
 from torchssm.functional._hmm.operands import Potentials
-from torchssm.functional._layout import Axes, Layout, arrange
+from torchssm.functional._layout import Axes, Layout, arrange, check_rows
 
 _AXES = {"log_emission": Axes("TK"), "log_initial": Axes("K"), "log_transition": Axes("KK", "T-1")}
 
@@ -25,6 +25,7 @@ def prepare(
     }
     sizes = {"T": emission.shape[-2], "K": emission.shape[-1]}
     flat, flat_lengths, layout = arrange(operands, _AXES, sizes, given_lengths)
+    check_rows("log_emission", log_emission, flat_lengths, flat["log_transition"])
     return Potentials(**flat, lengths=flat_lengths), layout
 
 

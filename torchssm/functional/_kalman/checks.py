@@ -25,7 +25,7 @@ from torchssm._core import (
     widen,
 )
 from torchssm.functional._kalman.operands import Operands
-from torchssm.functional._layout import Axes, Layout, arrange, constant
+from torchssm.functional._layout import Axes, Layout, arrange, check_rows, constant
 
 _AXES = {
     "y": Axes("Tm"),
@@ -64,6 +64,7 @@ def prepare(
     }
     sizes = _sizes(data, operands["initial_mean"], operands["observation"])
     flat, flat_lengths, layout = arrange(operands, _AXES, sizes, given_lengths)
+    check_rows("y", y, flat_lengths, flat["transition"], flat["transition_cov"])
     eager = readable(*flat.values())
     passes = _screened if compiled and flat_lengths.is_cpu else _plainly_valid
     if not (eager and passes("y", flat["y"])):

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, Normal
 from torch.nn.functional import pad
 
-from torchssm._core import Batch, check_count, widen
+from torchssm._core import Batch, check_count, check_index, reads_times, widen
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.hooks import Hooks, verb_scope
 from torchssm.models._protocol.prepare import Data
@@ -75,7 +75,7 @@ class Forecast:
     def log_prob(self, y: Data) -> Tensor:
         """Return the joint log-density (*batch,) of a future (*batch, H, D), gaps allowed."""
         future = self._future
-        given = prepare.observations(y, None, future.y.shape[2], future.y)
+        given = prepare.observations(y, None, future.y.shape[2], future.y, check_dates=False)
         if (given.shape, given.y.shape) != (future.shape, future.y.shape):
             raise ValueError(
                 f"y must have the forecast's shape {(*future.shape, *future.y.shape[1:])}, "
@@ -83,6 +83,7 @@ class Forecast:
             )
         future = future.replace(y=self._model.check_observations(given.y))
         future = self._model.check_batch(future)
+        check_index({"y": y}, None, lambda: reads_times(self._model, future))
         with verb_scope(future, None, self._seed):
             return future.unflatten(self._model.log_likelihood_batch(future))
 

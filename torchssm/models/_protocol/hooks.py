@@ -14,12 +14,14 @@ from torchssm._core import (
     Batch,
     State,
     check_count,
+    check_index,
     full_precision,
     hold_values,
     naming_undefined,
     random_scope,
+    reads_times,
 )
-from torchssm.models._protocol import dates, prepare
+from torchssm.models._protocol import prepare
 from torchssm.models._protocol.prepare import Data
 from torchssm.parameters import Part, Statistics
 
@@ -198,7 +200,7 @@ class Hooks(Part):
         )
         batch = self.check_batch(batch)
         given = {"y": y, "inputs": inputs, "times": times, "labels": labels}
-        dates.check(given, batch.lengths, lambda: dates.reads_times(self, batch))
+        check_index(given, batch.lengths, lambda: reads_times(self, batch))
         return batch
 
     def prepare_unobserved(
@@ -223,7 +225,7 @@ class Hooks(Part):
         )
         batch = self.check_batch(batch)
         given = {f"{prefix}inputs": inputs, f"{prefix}times": times}
-        dates.check(given, None, lambda: dates.reads_times(self, batch))
+        check_index(given, None, lambda: reads_times(self, batch))
         return batch
 
     def advance_batch(self, batch: Batch) -> tuple[Any, State]:

@@ -13,13 +13,13 @@ from torchssm._core import (
     as_sequences,
     as_tensor,
     broadcast_shape,
+    check_index,
     check_lengths,
     refuse,
     valid_steps,
     value_check,
     widest_dtype,
 )
-from torchssm.models._protocol import dates
 
 Data = Any
 """A tensor, a NumPy array, or a list of sequences that may differ in length."""
@@ -44,7 +44,7 @@ def observations(
     *shape, num_steps, _ = given.shape
     counts = check_lengths(lengths, shape, num_steps, like.device).flatten()
     if check_dates:
-        dates.check({"y": y}, counts)
+        check_index({"y": y}, counts)
     y = given.to(like).reshape(-1, num_steps, dim)
     # A copy either way, so that nothing returned shares the caller's memory.
     y = (

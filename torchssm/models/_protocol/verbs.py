@@ -5,8 +5,8 @@ from typing import Any, Self, cast
 import torch
 from torch import Generator, Tensor
 
-from torchssm._core import State, check_count, readable
-from torchssm.models._protocol import dates, prepare
+from torchssm._core import State, check_count, check_sequel, readable, reads_times
+from torchssm.models._protocol import prepare
 from torchssm.models._protocol.forecast import Forecast
 from torchssm.models._protocol.hooks import Hooks, Sample, verb_scope
 from torchssm.models._protocol.prepare import Data
@@ -244,9 +244,7 @@ class SequenceModel(Hooks):
             future = self.prepare_unobserved(
                 batch.shape, horizon, future_inputs, future_times, state, prefix="future_"
             )
-            dates.check_sequel(
-                y, "future_inputs", future_inputs, lambda: dates.reads_times(self, batch)
-            )
+            check_sequel(y, "future_inputs", future_inputs, lambda: reads_times(self, batch))
             return Forecast(self, future, num_samples)
 
     def sample(

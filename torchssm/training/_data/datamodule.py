@@ -78,7 +78,7 @@ class SequenceDataModule(LightningDataModule):
         cls,
         path: str,
         columns: Names | None = None,
-        time: str | None = None,
+        time: Names | None = None,
         sequence: str | None = None,
         inputs: Names | None = None,
         labels: str | None = None,

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, random_scope
+from torchssm._core.batch import Batch
+from torchssm._core.seeding import random_scope
 
 _DAY = 86_400.0
 _UNEVEN = 1.4  # times the usual step. Months, paydays and summer time all stay within it.
@@ -25,7 +26,7 @@ _MOST_STEPS_A_ROW = 20  # beyond it, filling the gaps would swamp the data
 _LIBRARIES = ("torchssm", "torch", "contextlib")
 
 
-def check(
+def check_index(
     arguments: dict[str, Any],
     lengths: Tensor | None = None,
     is_timed: Callable[[], bool] = lambda: False,
