@@ -32,6 +32,7 @@ PACKAGES = [
     "torchssm.models",
     "torchssm.models.structural",
     "torchssm.filters",
+    "torchssm.compiler",
     "torchssm.learning",
     "torchssm.storage",
     "torchssm.convert",

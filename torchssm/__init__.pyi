@@ -1,4 +1,5 @@
 from . import (
+    compiler,
     convert,
     data,
     emissions,
@@ -9,6 +10,7 @@ from . import (
     parameters,
     transitions,
 )
+from .compiler import compile
 from .filters import (
     EnsembleKalmanFilter,
     ExtendedKalmanFilter,
@@ -46,6 +48,8 @@ __all__ = [
     "SwitchingHMM",
     "SwitchingLDS",
     "UnscentedKalmanFilter",
+    "compile",
+    "compiler",
     "convert",
     "data",
     "emissions",

@@ -10,6 +10,7 @@ from torchssm._core.checks import (
 )
 from torchssm._core.dates import check_index, check_sequel, reads_times
 from torchssm._core.guards import (
+    REFUSAL,
     after,
     deferring,
     hold_values,
@@ -40,6 +41,7 @@ from torchssm._core.logspace import (
     logsumexp,
     safe_log,
 )
+from torchssm._core.loops import iterate, iterating
 from torchssm._core.networks import (
     MLP,
     Context,
@@ -53,6 +55,7 @@ from torchssm._core.networks import (
     triangle_size,
 )
 from torchssm._core.overrides import Override, overriding
+from torchssm._core.private_draws import this_thread
 from torchssm._core.seeding import Noise, random_scope, random_state, repeating, set_random_state
 from torchssm._core.sequences import (
     Array,
@@ -77,7 +80,10 @@ from torchssm._core.summaries import (
 from torchssm._core.torch_private import (
     NATIVE_LIBRARY,
     NO_VALIDATION,
+    OperatorMode,
     buffer_table,
+    compound_kernel,
+    decomposition,
     gradients_are_batched,
     in_functorch,
     is_jit_tracing,
@@ -98,11 +104,13 @@ __all__ = [
     "MLP",
     "NATIVE_LIBRARY",
     "NO_VALIDATION",
+    "REFUSAL",
     "Array",
     "Batch",
     "Context",
     "Elimination",
     "Noise",
+    "OperatorMode",
     "Override",
     "Standardize",
     "State",
@@ -125,6 +133,8 @@ __all__ = [
     "check_nonnegative",
     "check_sequel",
     "cholesky",
+    "compound_kernel",
+    "decomposition",
     "deferring",
     "definite_factor",
     "deviations",
@@ -137,6 +147,8 @@ __all__ = [
     "in_functorch",
     "is_frozen",
     "is_jit_tracing",
+    "iterate",
+    "iterating",
     "keep",
     "lasting",
     "log_determinant",
@@ -168,6 +180,7 @@ __all__ = [
     "state_variance",
     "stop_validating",
     "symmetrize",
+    "this_thread",
     "tree_map",
     "triangle",
     "triangle_size",

@@ -45,6 +45,13 @@ def compound_kernel(operator: Any) -> Callable[..., Any] | None:
     return partial(operator._op_dk, key) if is_compound else None
 
 
+def decomposition(operator: Any) -> Callable[..., Any] | None:
+    """Return torch's Python rule that writes an operator in simpler ones, if it has one."""
+    from torch._decomp import decomposition_table  # slow to import
+
+    return getattr(operator, "impl_aten", None) or decomposition_table.get(operator)
+
+
 def takes_generator(operator: Any) -> bool:
     return any(argument.name == "generator" for argument in operator._schema.arguments)
 

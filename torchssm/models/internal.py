@@ -8,7 +8,8 @@ from torchssm.models._linear.statistics import all_moments, noise_gains, observa
 from torchssm.models._nonlinear.state_space import Laws, captured_tensors, stepping
 from torchssm.models._protocol.driver import either, stacked, sweep, total_evidence
 from torchssm.models._protocol.forecast import Mixture
-from torchssm.models._protocol.hooks import Belief, Hooks, verb_scope
+from torchssm.models._protocol.hooks import Belief, Hooks, driver_of, verb_scope, with_driver
+from torchssm.models._protocol.job import Driver, Job, Lineage, Series, Swarm
 from torchssm.models._protocol.prepare import Data, observations
 from torchssm.models._protocol.resolution import check_resolution
 from torchssm.models._protocol.rounding import (
@@ -31,10 +32,15 @@ __all__ = [
     "ByRegime",
     "Data",
     "DiffusePass",
+    "Driver",
     "Hooks",
+    "Job",
     "Laws",
+    "Lineage",
     "Mixture",
     "Reading",
+    "Series",
+    "Swarm",
     "SwitchingLinearModel",
     "SwitchingSystem",
     "all_moments",
@@ -43,6 +49,7 @@ __all__ = [
     "caution",
     "check_resolution",
     "clamped",
+    "driver_of",
     "either",
     "in_dtype",
     "kalman_options",
@@ -65,5 +72,6 @@ __all__ = [
     "trimmed",
     "verb_scope",
     "warn_of_rounding",
+    "with_driver",
     "with_offsets",
 ]

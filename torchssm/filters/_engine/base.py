@@ -1,6 +1,5 @@
 """What every engine for a `StateSpaceModel` shares: the pass over time, checks and simulation."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -16,11 +15,10 @@ from torchssm.models import Law, Sample, SequenceModel, StateSpaceModel
 from torchssm.models.internal import (
     Belief,
     Data,
+    Job,
     Laws,
     captured_tensors,
-    stacked,
     stepping,
-    sweep,
     total_evidence,
 )
 
@@ -46,6 +44,7 @@ class StateSpaceEngine(SequenceModel):
     """
 
     belief_type: type | None = None
+    is_compilable = True
 
     def __init__(self, model: StateSpaceModel) -> None:
         super().__init__()
@@ -84,27 +83,45 @@ class StateSpaceEngine(SequenceModel):
         """Refuse a carried belief that an engine or a model of other sizes made."""
 
     def filter_batch(self, batch: Batch) -> tuple[Any, Belief]:
-        belief, rows = self._sweep(batch, self.step_belief)
-        if "log_likelihood" not in getattr(rows[0], "_fields", ()):
-            raise TypeError(
-                "step_belief must return a named tuple with a field `log_likelihood` as its record."
-            )
-        record = type(rows[0])(*(keep(batch.valid, field) for field in stacked(rows)))
+        def checked(rows: Any) -> Any:
+            if "log_likelihood" not in getattr(rows, "_fields", ()):
+                raise TypeError(
+                    "step_belief must return a named tuple with a field `log_likelihood` as its "
+                    "record."
+                )
+            return rows
+
+        belief, rows = self._scan(self._job("filter", batch, finish=checked))
+        record = rows._make(keep(batch.valid, field) for field in rows)
         terms = refuse(record.log_likelihood, ~(record.log_likelihood < torch.inf), _NOT_FINITE)
         return record._replace(log_likelihood=total_evidence(terms)), self._counted(belief, batch)
 
-    def _sweep(self, batch: Batch, step: Callable[..., Any], **options: Any) -> tuple[Any, list]:
-        """Run a step like `step_belief` over a batch, with the options of `sweep`."""
-        timeline, step = Timeline(batch), partial(step, self.model)
-        belief = None if batch.state is None else self._resumed(batch.state.belief)
+    def _job(self, name: str, batch: Batch, **options: Any) -> Job:
+        """Describe a pass over a batch, by default of `step_belief`."""
+        timeline = options.pop("timeline", None) or Timeline(batch)
+        defaults: dict[str, Any] = {
+            "step": self.step_belief,
+            "belief": None if batch.state is None else self._resumed(batch.state.belief),
+            "is_custom": not type(self).__module__.startswith("torchssm."),
+        }
+        options |= {"timeline": timeline, "steps_before": timeline.steps_before}
+        return Job(name, self, parameters=self.model, **defaults | options)
+
+    def _scan(self, job: Job) -> tuple[Any, Any]:
         with stepping(self):
-            return sweep(
-                step, belief, timeline.frames(), steps_before=timeline.steps_before, **options
-            )
+            return self._driver.scan(job)
+
+    def _sweep(self, job: Job) -> tuple[Any, list[Any]]:
+        with stepping(self):
+            return self._driver.sweep(job)
 
     def _resumed(self, belief: Any) -> Any:
         """Return a state's belief in the form that steps pass on."""
-        return belief
+        return belief._replace(steps=None)
+
+    def _tried(self, batch: Batch, afresh: bool = False) -> tuple[Law, Law]:
+        key = batch.y.dtype, batch.y.device, batch.inputs is None or batch.inputs.shape[2]
+        return self._driver.remember(key, partial(self._trial, batch), afresh)
 
     def _counted(self, belief: Any, batch: Batch) -> Belief:
         """Return the belief that a state keeps, so that a stream goes on counting its steps."""
@@ -173,7 +190,14 @@ class StateSpaceEngine(SequenceModel):
 
     def check_batch(self, batch: Batch) -> Batch:
         """Hold the data against the emission's size and support, which only a trial shows."""
-        (initial, emission), y = self._trial(batch), batch.y
+        try:
+            return self._held_against(batch, *self._tried(batch))
+        except ValueError:  # A remembered trial may be of the model as it was.
+            laws = self._tried(batch, afresh=True)
+        return self._held_against(batch, *laws)
+
+    def _held_against(self, batch: Batch, initial: Law, emission: Law) -> Batch:
+        y = batch.y
         if batch.state is not None:
             belief = batch.state.belief
             if self.belief_type is not None and type(belief) is tuple:

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torchssm.models import Law
 
@@ -41,7 +42,7 @@ def check_carried(name: str, found: int, expected: int) -> None:
 def check_support(emission: Law, y: Tensor) -> None:
     """Refuse values outside a support that is the same for every state."""
     support = emission.support
-    if support is None or emission.support_moves:
+    if support is None or support is constraints.real or emission.support_moves:
         return
     missing = y.isnan().any(-1) if support.event_dim else y.isnan()
     outside = ~(support.check(y) | missing)

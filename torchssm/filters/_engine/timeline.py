@@ -41,9 +41,13 @@ def steps_before(batch: Batch) -> Tensor:
 
 
 class Timeline:
-    """The steps of a batch. Past a length, the last step's time and inputs hold."""
+    """The steps of a batch. Past a length, the last step's time and inputs hold.
 
-    def __init__(self, batch: Batch) -> None:
+    The flags of its frames are read from the data on the CPU, and elsewhere if it pays to `wait`.
+    """
+
+    def __init__(self, batch: Batch, wait: bool = False) -> None:
+        self._wait = wait
         y, valid = batch.y, batch.valid
         before = self.steps_before = steps_before(batch)
         if batch.times is None:
@@ -63,16 +67,15 @@ class Timeline:
         inputs = None if self._inputs is None else self._inputs.flatten(0, 1)
         return Moment(self._time.flatten(), self._gap.flatten(), inputs)
 
-    def frames(
-        self, start: int = 0, stop: int | None = None, wait: bool = False
-    ) -> Iterator[Frame]:
-        """Yield the steps, cut in blocks to save calls.
+    def series(self) -> Frame:
+        moment = Moment(self._time, self._gap, self._inputs)
+        return Frame(self._y[:, :, None], moment, active=self._valid)
 
-        Their flags are read from the data on the CPU, and elsewhere only if it pays to `wait`.
-        """
+    def frames(self, start: int = 0, stop: int | None = None) -> Iterator[Frame]:
+        """Yield the steps, cut in blocks to save calls."""
         y, valid = self._y[:, start:stop], self._valid[:, start:stop]
         flags = repeat([False, True, False], y.shape[1])
-        if wait or (y.is_cpu and readable(y)):
+        if self._wait or (y.is_cpu and readable(y)):
             missing = y.isnan().transpose(0, 1).flatten(1)
             flags = iter(torch.stack([valid.all(0), missing.any(1), missing.all(1)], 1).tolist())  # type: ignore[assignment]
         end = start + y.shape[1]

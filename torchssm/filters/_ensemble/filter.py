@@ -12,7 +12,7 @@ from torchssm.filters._engine.timeline import Frame, Timeline
 from torchssm.filters._ensemble.localization import Localization
 from torchssm.filters._ensemble.step import EnsembleStep, Window
 from torchssm.models import StateSpaceModel
-from torchssm.models.internal import Belief, Laws, stacked, stepping, total_evidence
+from torchssm.models.internal import Belief, Laws, stepping, total_evidence
 
 _UPDATES = ("square_root", "perturbed")
 
@@ -60,7 +60,7 @@ class EnsembleKalmanFilter(StateSpaceEngine):
         lag: the number of later steps that `smooth`, `decode` and `impute` read.
     """
 
-    is_stochastic = True
+    is_stochastic, is_compilable = True, False
     belief_type = EnsembleBelief
 
     def __init__(
@@ -96,8 +96,8 @@ class EnsembleKalmanFilter(StateSpaceEngine):
         return self._step(0)(model, belief, frame, noise)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        rows = self._sweep(batch, self.step_belief, hold=None)[1]
-        return total_evidence(stacked(rows).log_likelihood).to(batch.y.dtype)
+        outcomes = self._scan(self._job("likelihood", batch, hold=None))[1]
+        return total_evidence(outcomes.log_likelihood).to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[EnsembleEstimate, Belief]:
         members, total = self._run(batch, 0)
@@ -149,7 +149,7 @@ class EnsembleKalmanFilter(StateSpaceEngine):
             return window.members[..., 0].clone(), outcome.log_likelihood
 
         step = self._step(lag) if lag else self.step_belief
-        last, rows = self._sweep(batch, step, summarize=oldest, hold=None)
+        last, rows = self._sweep(self._job("filter", batch, step=step, summarize=oldest, hold=None))
         members, evidence = zip(*rows, strict=True)
         # A window that starts from a state holds that state's step too, until it is full.
         rest = last.members.unbind(3)[-len(rows) :]

@@ -13,7 +13,7 @@ from torchssm.filters._engine.angles import as_angles, check_angles, wrap
 from torchssm.filters._engine.base import StateSpaceEngine
 from torchssm.filters._engine.laws import as_states, average_emission, check_carried
 from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
-from torchssm.filters._gaussian.checks import Precision, check_emission, check_trace
+from torchssm.filters._gaussian.checks import Precision, check_emission, check_faults, fault_columns
 from torchssm.filters._gaussian.moments import (
     RULES,
     Conditional,
@@ -27,7 +27,14 @@ from torchssm.filters._gaussian.wide import wide_laws
 from torchssm.functional import KalmanFiltered, KalmanSmoothed
 from torchssm.functional.internal import Gaussian, draw
 from torchssm.models import Law, Sample, StateSpaceModel
-from torchssm.models.internal import ROUNDING_SHARE, Belief, Laws, in_dtype, stacked, stepping
+from torchssm.models.internal import (
+    ROUNDING_SHARE,
+    Belief,
+    Laws,
+    in_dtype,
+    stepping,
+    total_evidence,
+)
 
 Update = Callable[[Laws, Gaussian, Frame], tuple[Gaussian, Tensor]]
 
@@ -95,16 +102,16 @@ class GaussianFilter(StateSpaceEngine):
         return draw(Gaussian(belief.mean, belief.cov), count)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._forward(batch)[0].log_likelihood.to(batch.y.dtype)
+        return total_evidence(self._pass("likelihood", batch, 0)[1]).to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[KalmanFiltered, Belief]:
-        trace, belief = self._forward(batch)
-        filtered = KalmanFiltered(*self._report(trace.filtered, batch), trace.log_likelihood)
+        belief, evidence, states = self._pass("filter", batch, 1)
+        filtered = KalmanFiltered(*self._report(states, batch), total_evidence(evidence))
         return in_dtype(filtered, batch.y.dtype), self._counted(belief, batch)
 
     def smooth_batch(self, batch: Batch) -> KalmanSmoothed:
         trace = self._posterior(batch)
-        smoothed, cross_cov = trace.smooth()
+        smoothed, cross_cov = self._smoothed(trace)
         result = KalmanSmoothed(*self._report(smoothed, batch), cross_cov, trace.log_likelihood)
         return in_dtype(result, batch.y.dtype)
 
@@ -119,7 +126,7 @@ class GaussianFilter(StateSpaceEngine):
         return super().impute_batch(batch).to(batch.y.dtype)
 
     def _resumed(self, belief: Any) -> Any:
-        return in_dtype(belief, widest_dtype(belief[0].device))
+        return in_dtype(super()._resumed(belief), widest_dtype(belief.mean.device))
 
     def _precision(self, dtype: torch.dtype, state_dim: int) -> Precision:
         eps = torch.finfo(dtype).eps
@@ -145,22 +152,44 @@ class GaussianFilter(StateSpaceEngine):
         record = GaussianStep(Prediction(*(x[:, 0] for x in predicted)), log_evidence[:, 0])
         return GaussianBelief(mean[:, 0], cov[:, 0]), record
 
-    def _forward(self, batch: Batch, update: Update | None = None) -> tuple[Trace, Belief]:
-        """Run the filter, and raise an error that names the first step to fail."""
-        step = self.step_belief if update is None else partial(self._step, update)
-        belief, rows = self._sweep(batch, step, summarize=lambda *both: both)
-        (mean, cov, _), (predicted, evidence) = stacked(rows)
-        trace = Trace(predicted, Gaussian(mean, cov), keep(batch.valid, evidence), batch.valid)
-        precision, obs_dim = self._precision(batch.y.dtype, mean.shape[2]), batch.y.shape[2]
-        receipt = check_trace(trace, precision, obs_dim, steps_before(batch), self.update_fault)
-        return trace._replace(log_evidence=after(receipt, trace.log_evidence)), belief
+    def _pass(self, name: str, batch: Batch, count: int, **options: Any) -> tuple[Any, ...]:
+        """Run the filter, and raise an error that names the first step to fail.
+
+        Returns the last belief, the log-evidence (B, T), and the first `count` of the filtered and
+        the predicted states.
+        """
+        dtype, obs_dim, valid = batch.y.dtype, batch.y.shape[2], batch.valid
+
+        def finish(rows: tuple[GaussianBelief, GaussianStep]) -> tuple[Any, ...]:
+            (mean, cov, _), (predicted, evidence) = rows
+            filtered, precision = Gaussian(mean, cov), self._precision(dtype, mean.shape[2])
+            columns = fault_columns(predicted.gaussian, filtered, evidence, precision, obs_dim)
+            return columns, evidence, *(filtered, predicted)[:count]
+
+        job = self._job(name, batch, summarize=lambda *both: both, finish=finish, **options)
+        belief, (columns, evidence, *states) = self._scan(job)
+        receipt = check_faults(columns & valid[..., None], steps_before(batch), self.update_fault)
+        return belief, after(receipt, evidence.where(valid, 0.0)), *states
+
+    def _forward(self, batch: Batch, update: Update | None = None) -> Trace:
+        options = {
+            "step": update and partial(self._step, update),
+            "lacks": "expectation propagation",
+        }
+        _, evidence, filtered, predicted = self._pass(
+            "trace", batch, 2, **options if update else {}
+        )
+        return Trace(predicted, filtered, evidence, batch.valid)
+
+    def _smoothed(self, trace: Trace) -> tuple[Gaussian, Tensor]:
+        return trace.smooth(self._driver, self)
 
     def _posterior(self, batch: Batch) -> Trace:
         """Return the forward pass that `smooth`, `impute` and `sample_posterior` work back from."""
-        return self._forward(batch)[0]
+        return self._forward(batch)
 
     def _expected_observations(self, batch: Batch) -> Tensor:
-        mean, cov = (x.flatten(0, 1) for x in self._posterior(batch).smooth()[0])
+        mean, cov = (x.flatten(0, 1) for x in self._smoothed(self._posterior(batch))[0])
         y = batch.y.flatten(0, 1)[:, None]
         offsets, weights, _ = imputing_rule(mean.shape[1]).points(mean)
         with stepping(self):

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchssm._core import deviations, value_check
-from torchssm.filters._gaussian.trace import Trace
 from torchssm.functional.internal import Gaussian, has_cancelled
 from torchssm.models import Law
 from torchssm.models.internal import CANCELLED, ROUNDING_SHARE, caution, warn_of_rounding
@@ -39,19 +38,21 @@ class Precision(NamedTuple):
     least_share: float  # of a variance that an update must leave, to rise above such errors
 
 
-def check_trace(
-    trace: Trace, precision: Precision, obs_dim: int, steps_before: Tensor, update_fault: str
-) -> Tensor | None:
-    """Name the first step to fail, or else warn of rounding. Returns a receipt for `after`."""
-    doubtful = doubts(trace.predicted.gaussian, trace.filtered, precision, obs_dim)
-    columns = torch.cat([_faults(trace, precision.eps), doubtful & trace.valid[..., None]], dim=2)
-    return check_faults(columns, steps_before, update_fault)
+def fault_columns(
+    predicted: Gaussian,
+    filtered: Gaussian,
+    log_evidence: Tensor,
+    precision: Precision,
+    obs_dim: int,
+) -> Tensor:
+    """Return (B, T, 5) for `check_faults`."""
+    faults = _faults(predicted, filtered, log_evidence, precision.eps)
+    return torch.cat([faults, doubts(predicted, filtered, precision, obs_dim)], dim=2)
 
 
 @torch.no_grad()
-def _faults(trace: Trace, eps: float) -> Tensor:
+def _faults(predicted: Gaussian, filtered: Gaussian, log_evidence: Tensor, eps: float) -> Tensor:
     """Return (B, T, 3): where the prediction, the update and the covariance failed."""
-    predicted, filtered = trace.predicted, trace.filtered
 
     def is_finite(belief: Gaussian) -> Tensor:
         return belief.mean.isfinite().all(2) & belief.cov.isfinite().flatten(2).all(2)
@@ -59,9 +60,9 @@ def _faults(trace: Trace, eps: float) -> Tensor:
     variances = predicted.cov.diagonal(dim1=2, dim2=3)
     rounding = eps**0.5 * variances.abs().amax(2, keepdim=True) + torch.finfo(variances.dtype).tiny
     status = torch.linalg.cholesky_ex(filtered.cov + rounding.expand_as(variances).diag_embed())[1]
-    is_updated = is_finite(filtered) & trace.log_evidence.isfinite()
-    passed = torch.stack([is_finite(predicted.gaussian), is_updated, status == 0], dim=2)
-    return ~passed & trace.valid[..., None]
+    is_updated = is_finite(filtered) & log_evidence.isfinite()
+    passed = torch.stack([is_finite(predicted), is_updated, status == 0], dim=2)
+    return ~passed
 
 
 @torch.no_grad()

@@ -64,7 +64,7 @@ class LinearizedFilter(GaussianFilter):
         return self._rule.linearize(emission, around)
 
     def _expected_observations(self, batch: Batch) -> Tensor:
-        smoothed, y = self._posterior(batch).smooth()[0], batch.y
+        smoothed, y = self._smoothed(self._posterior(batch))[0], batch.y
         each_step = Gaussian(*(x.flatten(0, 1)[:, None] for x in smoothed))
         with stepping(self):
             moment = Timeline(batch).flattened()

@@ -1,15 +1,15 @@
 """What a Gaussian filter's forward pass leaves, and the passes back through it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchssm._core import eliminate, keep, psd_cholesky, push, symmetrize
+from torchssm._core import Noise, eliminate, keep, psd_cholesky, push, symmetrize
 from torchssm.filters._engine.angles import Angles, wrap
 from torchssm.filters._gaussian.moments import Linearization
 from torchssm.functional.internal import Backward, Gaussian, draw, look_back, step_back
-from torchssm.models.internal import total_evidence
+from torchssm.models.internal import Driver, Job, Series, total_evidence
 
 
 class Prediction(NamedTuple):
@@ -35,6 +35,21 @@ class Prediction(NamedTuple):
         return Gaussian(self.mean, self.cov)
 
 
+class _Back(NamedTuple):
+    gain: Tensor
+    spread: Tensor
+    filtered: Tensor
+    predicted: Tensor  # of the next step
+    active: Tensor | None
+    position: int = 0
+
+
+def _step_back(_: Any, later: Gaussian, frame: _Back, noise: Noise) -> tuple[Gaussian, Gaussian]:
+    backward = Backward(frame.gain, frame.spread)
+    smoothed = step_back(frame.filtered, backward, later.mean - frame.predicted, later.cov)
+    return smoothed, smoothed
+
+
 class Trace(NamedTuple):
     """A forward pass, with time in place of N. Past a length, the last filtered state holds.
 
@@ -51,15 +66,23 @@ class Trace(NamedTuple):
     def log_likelihood(self) -> Tensor:
         return total_evidence(self.log_evidence)
 
-    def smooth(self) -> tuple[Gaussian, Tensor]:
+    def smooth(self, driver: Driver, owner: Any) -> tuple[Gaussian, Tensor]:
         """Return the Rauch-Tung-Striebel marginals, and Cov(x[t], x[t+1]) (B, T-1, n, n)."""
-        backward, steps = self._backward(), [self._last()]
-        for gain, spread, filtered, predicted in self._in_reverse(*backward):
-            later = steps[-1]
-            shift = later.mean - predicted
-            steps.append(step_back(filtered, Backward(gain, spread), shift, later.cov))
-        means, covs = (torch.stack(x[::-1], dim=1) for x in zip(*steps, strict=True))
-        return Gaussian(means, symmetrize(covs)), backward.gain @ covs[:, 1:]
+        if self.valid.shape[1] == 1:
+            return self.filtered, self.filtered.cov[:, :0]
+        backward, last = self._backward(), self._last()
+        fields = (
+            *backward,
+            self.filtered.mean[:, :-1],
+            self.predicted.mean[:, 1:],
+            self.valid[:, 1:],
+        )
+        frames = Series(_Back._make([*(field.flip(1) for field in fields), 0]))
+        earlier = driver.scan(Job("smoother", owner, _step_back, (), last, frames, hold=None))[1]
+        mean, cov = (
+            torch.cat([x.flip(1), end[:, None]], 1) for x, end in zip(earlier, last, strict=True)
+        )
+        return Gaussian(mean, symmetrize(cov)), backward.gain @ cov[:, 1:]
 
     def sample_paths(self, count: int) -> Tensor:
         """Draw (S, B, T, n) from the joint distribution whose marginals `smooth` returns."""

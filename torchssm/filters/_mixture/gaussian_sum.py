@@ -24,7 +24,15 @@ from torchssm.filters._mixture.splitting import split
 from torchssm.filters._mixture.steps import Stage
 from torchssm.functional.internal import Components, Gaussian, merge
 from torchssm.models import Law, Moment, StateSpaceModel
-from torchssm.models.internal import Belief, Laws, either, in_dtype, stepping, total_evidence
+from torchssm.models.internal import (
+    Belief,
+    Laws,
+    either,
+    in_dtype,
+    stacked,
+    stepping,
+    total_evidence,
+)
 
 _MOST_PIECES = 1000
 
@@ -110,16 +118,16 @@ class GaussianSumFilter(LinearizedFilter):
         return f"num_components={self.num_components}{split}, {super().extra_repr()}"
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._stages(batch)[1].to(batch.y.dtype)
+        return self._filtered("likelihood", batch, lambda _: ())[2].to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[MixtureEstimate, Belief]:  # type: ignore[override]
-        stages, total = self._stages(batch)
-        estimate = self._estimate([stage.filtered for stage in stages], total, batch)
-        return estimate, self._counted(MixtureBelief(*stages[-1].filtered), batch)
+        belief, parts, total = self._filtered("filter", batch, self._padded)
+        return self._estimate(parts, total, batch), self._counted(belief, batch)
 
     def smooth_batch(self, batch: Batch) -> MixtureEstimate:  # type: ignore[override]
         stages, total = self._stages(batch)
-        return self._estimate(steps.smooth(stages, batch.valid, self.state_angles), total, batch)
+        smoothed = steps.smooth(stages, batch.valid, self.state_angles)
+        return self._estimate(stacked(list(map(self._padded, smoothed))), total, batch)
 
     def decode_batch(self, batch: Batch) -> NoReturn:
         raise NotImplementedError(
@@ -178,12 +186,32 @@ class GaussianSumFilter(LinearizedFilter):
         emission = branching(law, around.mean.shape[1], size, self.obs_angles)
         return self._rule.linearize(emission, around)
 
+    def _filtered(
+        self, name: str, batch: Batch, kept: Callable[[Components], Any]
+    ) -> tuple[MixtureBelief, Any, Tensor]:
+        """Return the last belief, what is `kept` of each one, and the log-likelihood."""
+
+        def summarize(belief: MixtureBelief, stage: Stage) -> tuple[Any, ...]:
+            return kept(belief.components), *_checks(_as_held(belief, stage))
+
+        belief, (parts, *checks) = self._scan(
+            self._job(name, batch, hold=_hold, summarize=summarize)
+        )
+        return belief, parts, self._total(batch, *checks)
+
     def _stages(self, batch: Batch) -> tuple[list[Stage], Tensor]:
-        """Run the filter, and return its steps and the log-likelihood."""
-        stages = self._sweep(batch, self.step_belief, hold=_hold, summarize=_as_held)[1]
-        evidence = keep(batch.valid, torch.stack([stage.log_likelihood for stage in stages], 1))
-        receipt = check_faults(_faults(stages, batch.valid), steps_before(batch), self.update_fault)
-        return stages, total_evidence(after(receipt, evidence))
+        """Return every step whole, for a pass back through them, and the log-likelihood."""
+        job = self._job("the Gaussian-sum smoother", batch, hold=_hold, summarize=_as_held)
+        stages = self._sweep(job)[1]
+        return stages, self._total(batch, *stacked(list(map(_checks, stages))))
+
+    def _total(self, batch: Batch, evidence: Tensor, sums: Tensor, doubtful: Tensor) -> Tensor:
+        columns = torch.cat([~sums.isfinite(), doubtful], 2) & batch.valid[..., None]
+        receipt = check_faults(columns, steps_before(batch), self.update_fault)
+        return total_evidence(after(receipt, keep(batch.valid, evidence)))
+
+    def _padded(self, parts: Components) -> Components:
+        return steps.pad(parts, self.num_components)
 
     def _branch_ahead(
         self, model: Laws, belief: MixtureBelief | None, moment: Moment
@@ -219,9 +247,7 @@ class GaussianSumFilter(LinearizedFilter):
         guesses = aligned(Components(parts.log_weights, expected, noise), angles)
         return wrap(merge(*guesses).mean, angles)
 
-    def _estimate(self, beliefs: list[Components], total: Tensor, batch: Batch) -> MixtureEstimate:
-        filled = (steps.pad(belief, self.num_components) for belief in beliefs)
-        parts = Components(*(torch.stack(x, 1) for x in zip(*filled, strict=True)))
+    def _estimate(self, parts: Components, total: Tensor, batch: Batch) -> MixtureEstimate:
         overall = merge(*aligned(parts, self.state_angles))
         used = batch.valid[..., None] & ~parts.log_weights.isneginf()
         estimate = MixtureEstimate(
@@ -249,11 +275,9 @@ def _branch(parts: Components, law: Callable[[Tensor], Law]) -> tuple[Tensor, Ga
     return log_weights, steps.repeat(Gaussian(parts.mean, parts.cov), log_weights.shape[1])
 
 
-@torch.no_grad()
-def _faults(stages: list[Stage], valid: Tensor) -> Tensor:
-    """Return (B, T, 4): where the prediction or the update is not finite, and the `doubts`."""
-    predicted = [s.predicted.mean.sum((1, 2)) + s.predicted.cov.sum((1, 2, 3)) for s in stages]
-    updated = [s.log_likelihood + s.filtered.cov.sum((1, 2, 3)) for s in stages]
-    sums = torch.stack([torch.stack(predicted, 1), torch.stack(updated, 1)], 2)
-    doubtful = torch.stack([stage.doubts for stage in stages], 1)
-    return torch.cat([~sums.isfinite(), doubtful], 2) & valid[..., None]
+def _checks(stage: Stage) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the log-evidence, sums (B, 2) that show NaN in prediction and update, and `doubts`."""
+    predicted, evidence = stage.predicted, stage.log_likelihood
+    before = predicted.mean.sum((1, 2)) + predicted.cov.sum((1, 2, 3))
+    sums = torch.stack([before, evidence + stage.filtered.cov.sum((1, 2, 3))], 1)
+    return evidence, sums.detach(), stage.doubts

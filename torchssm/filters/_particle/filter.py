@@ -42,9 +42,10 @@ from torchssm.filters._particle.resampling import (
 )
 from torchssm.filters._particle.smoothing import SMOOTHERS, History, sample_paths, smooth_particles
 from torchssm.filters._particle.step import Outcome, ParticleStep
+from torchssm.filters._particle.swarm import swarm_of
 from torchssm.functional import HMMPath
 from torchssm.models import StateSpaceModel
-from torchssm.models.internal import Belief, Laws, stacked, stepping, sweep
+from torchssm.models.internal import Belief, Laws, stepping
 
 _GRADIENTS = ("stop", "drop", "soft", "transport")
 _COLLAPSED_ESS = 1.5
@@ -142,21 +143,21 @@ class ParticleFilter(StateSpaceEngine):
         return self._step(self.gradient)(model, belief, frame, noise)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        return self._run(batch, self.step_belief, lambda *_: ()).log_likelihood
+        return self._run("likelihood", batch, None).log_likelihood
 
     def filter_batch(self, batch: Batch) -> tuple[Any, Belief]:
-        count = self._trial(batch)[0].num_categories
+        count = self._tried(batch)[0].num_categories
 
         def moments(cloud: Cloud, _: Outcome) -> tuple[Tensor, ...]:
             return records.summarize(cloud.particles, cloud.weights, count)
 
-        log_likelihood, last, ess, summary = self._run(batch, self.step_belief, moments)
+        log_likelihood, last, ess, summary = self._run("filter", batch, moments)
         belief = self._counted(ParticleBelief(last.particles, last.log_weights), batch)
         return records.estimate(summary, log_likelihood, ess, batch.valid), belief
 
     def smooth_batch(self, batch: Batch) -> Any:
         history, log_likelihood, ess = self._history(batch)
-        count = self._trial(batch)[0].num_categories
+        count = self._tried(batch)[0].num_categories
         summary = records.summarize(*self._smoothed(batch, history), count)
         return records.estimate(summary, log_likelihood, ess, batch.valid)
 
@@ -220,6 +221,16 @@ class ParticleFilter(StateSpaceEngine):
             bool(self._learners()),
         )
 
+    def _uncompiled_option(self, step: ParticleStep) -> str:
+        options = {
+            "auxiliary=True": self.auxiliary,
+            'gradient="transport"': step.gradient == "transport",
+            "a resampler of your own": callable(self.resampler),
+            "a particle filter's own step_belief": type(self).step_belief
+            is not ParticleFilter.step_belief,
+        }
+        return next((name for name, is_used in options.items() if is_used), "")
+
     def _learners(self) -> list[Tensor]:
         """Return the trainable parameters that belong to the proposal alone."""
         if not torch.is_grad_enabled() or type(self.proposal) is Proposal:
@@ -230,20 +241,36 @@ class ParticleFilter(StateSpaceEngine):
         own = [attrgetter(name)(self.proposal) for name, p in named if id(p) not in shared]
         return [p for p in own if p.requires_grad]
 
-    def _run(self, batch: Batch, step: Callable[..., Any], kept: Keep) -> _Pass:
-        timeline, num_steps = Timeline(batch), batch.y.shape[1]
+    def _run(self, name: str, batch: Batch, kept: Keep | None, gradient: str = "") -> _Pass:
+        """Filter with `step_belief`, or under another `gradient` than the filter's own."""
+        timeline, num_steps = Timeline(batch, wait=True), batch.y.shape[1]
+        step = self._step(gradient or self.gradient)
 
         def summarize(cloud: Cloud, outcome: Outcome) -> tuple[Any, ...]:
-            return outcome.log_likelihood, outcome.proposal_fit, cloud.ess, kept(cloud, outcome)
+            fields = () if kept is None else kept(cloud, outcome)
+            return outcome.log_likelihood, outcome.proposal_fit, cloud.ess, fields
+
+        job = self._job(
+            name,
+            batch,
+            timeline=timeline,
+            step=step if gradient else self.step_belief,
+            summarize=summarize,
+            hold=None,
+            truncate=self.truncate,
+            swarm=swarm_of(
+                step, self.model, summarize, kept is None, self.resampler, self.truncate
+            ),
+            lacks=self._uncompiled_option(step),
+            is_custom=type(self.proposal) is not Proposal,
+        )
 
         def window(cloud: Cloud | None, start: int, stop: int) -> tuple[Cloud, Any]:
-            frames = timeline.frames(start, stop, wait=True)
-            options: Any = {"summarize": summarize, "hold": None, "truncate": self.truncate}
-            with stepping(self):
-                cloud, rows = sweep(partial(step, self.model), cloud, frames, **options)
+            steps = None if stop - start == num_steps else (start, stop)
+            cloud, (evidence, fit, *rest) = self._scan(job._replace(belief=cloud, steps=steps))
             refuse_nan(cloud.particles, stop - 1)
-            fit = sum(widen(row[1]) for row in rows if row[1] is not None)
-            return cloud, (fit, stacked([(row[0], *row[2:]) for row in rows]))
+            fit = None if fit is None else widen(keep(batch.valid[:, start:stop], fit)).sum(1)
+            return cloud, (fit, (evidence, *rest))
 
         def recomputed(cloud: Cloud | None, start: int, stop: int) -> tuple[Cloud, Any]:
             # Torch's own replay would rewind the generator that other threads draw from.
@@ -253,14 +280,14 @@ class ParticleFilter(StateSpaceEngine):
         size, run = num_steps, window
         if self.checkpoint and torch.is_grad_enabled():
             size, run = self.checkpoint, recomputed
-        cloud: Any = None if batch.state is None else self._resumed(batch.state.belief)
+        cloud = job.belief
         learners, total, parts = self._learners(), widen(batch.y.new_zeros(len(batch.y))), []
         with deferring():
             for start in range(0, num_steps, size):
                 cloud, (fit, rows) = run(cloud, start, min(start + size, num_steps))
-                total = total + gradient_only(fit, learners) if torch.is_tensor(fit) else total
+                total = total + gradient_only(fit, learners) if fit is not None else total
                 parts.append(rows)
-        evidence, ess, fields = tree_map(lambda *x: torch.cat(x, 1) if x[1:] else x[0], *parts)
+        evidence, ess, fields = tree_map(lambda *x: torch.cat(x, 1), *parts) if parts[1:] else rows
         self._warn(ess)
         total = total + widen(keep(batch.valid, evidence)).sum(1)
         total = total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
@@ -275,8 +302,8 @@ class ParticleFilter(StateSpaceEngine):
             return cloud.particles, cloud.log_weights, ancestors
 
         # Smoothers follow ancestors, and transport has none.
-        step = self._step("stop") if self.gradient == "transport" else self.step_belief
-        log_likelihood, _, ess, (particles, log_weights, picks) = self._run(batch, step, lineage)
+        done = self._run("history", batch, lineage, "stop" if self.gradient == "transport" else "")
+        log_likelihood, _, ess, (particles, log_weights, picks) = done
         return History(particles, log_weights, picks, batch.lengths), log_likelihood, ess
 
     def _smoothed(self, batch: Batch, history: History) -> tuple[Tensor, Tensor]:

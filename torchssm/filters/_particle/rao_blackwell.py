@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, Noise, State, check_count, log_normalize, widen
+from torchssm._core import Batch, Noise, State, check_count, log_normalize, refuse, widen
 from torchssm.filters._engine.laws import check_carried
 from torchssm.filters._engine.timeline import steps_before
 from torchssm.filters._mixture.steps import take
@@ -26,12 +25,15 @@ from torchssm.models.internal import (
     Belief,
     ByRegime,
     Data,
+    Job,
+    Lineage,
     Reading,
+    Swarm,
     SwitchingLinearModel,
     SwitchingSystem,
     observe,
     readings,
-    sweep,
+    stacked,
     switching_system,
     total_log_likelihood,
 )
@@ -64,7 +66,7 @@ class RaoBlackwellizedFilter(SequenceModel):
             (B, N) and a `Noise` that returns the indices (B, N) of the ancestors.
     """
 
-    is_stochastic = is_unbiased = True
+    is_stochastic = is_unbiased = is_compilable = True
 
     def __init__(
         self,
@@ -123,12 +125,11 @@ class RaoBlackwellizedFilter(SequenceModel):
         return self.model.decode_batch(_uncounted(batch))
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
-        total = self._sweep(switching_system(self.model, batch), batch, lambda *_: None)[2]
+        total = self._scan("likelihood", batch, None)[2]
         return total.to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[SwitchingEstimate, Belief]:
-        system = switching_system(self.model, batch)
-        last, merged, total = self._sweep(system, batch, lambda belief, _: merge(*belief))
+        last, merged, total = self._scan("filter", batch, lambda belief: merge(*belief))
         belief = RegimeParticles(*last, steps_before(batch) + batch.lengths)
         return ByRegime.of(merged, total).overall(batch), belief
 
@@ -141,16 +142,14 @@ class RaoBlackwellizedFilter(SequenceModel):
 
     @torch.no_grad()
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
-        last, steps, total = self._sweep(
-            switching_system(self.model, batch), batch, lambda _, outcome: outcome
-        )
+        last, steps, total = self._sweep(switching_system(self.model, batch), batch)
         ends = multinomial(_chances(last).exp(), num_draws=num_samples)
         paths = _trace(steps, ends, batch.valid) // self.num_particles
         return paths.transpose(0, 1).where(batch.valid & total.isfinite()[:, None], -1)
 
     def _by_regime(self, system: SwitchingSystem, batch: Batch) -> ByRegime:
         """Run the Kalman smoother along the regimes of each surviving line of ancestors."""
-        last, steps, total = self._sweep(system, batch, lambda _, outcome: outcome)
+        last, steps, total = self._sweep(system, batch)
         ends, survivors = self._resample(last, Noise())
         places = _trace(steps, ends, batch.valid)
         paths, start = places // self.num_particles, _pick(steps[0].prior, places[..., 0])
@@ -164,37 +163,59 @@ class RaoBlackwellizedFilter(SequenceModel):
         )
         return ByRegime(log_normalize(log_probs)[0].exp(), mean, cov, total)
 
-    def _sweep(
-        self, system: SwitchingSystem, batch: Batch, kept: Callable[[Components, _Outcome], Any]
-    ) -> tuple[Components, list[Any], Tensor]:
-        """Return the last belief, what is `kept` of each step, and the log-likelihood."""
-        last, rows = sweep(
-            partial(self._step, system),
-            None if batch.state is None else system.resumed(batch.state.belief[:3]),
-            readings(system, batch),
-            summarize=lambda belief, outcome: (
-                kept(belief, outcome),
-                outcome.log_likelihood,
-                outcome.cancelled,
-            ),
+    def _job(self, name: str, system: SwitchingSystem, batch: Batch, **options: Any) -> Job:
+        start = None if batch.state is None else system.resumed(batch.state.belief[:3])
+        return Job(
+            name, self, self._step, system.shared(), start, readings(system, batch), **options
         )
-        records, increments, cancelled = zip(*rows, strict=True)
-        total = total_log_likelihood(increments, cancelled, batch)
-        total = total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
-        return last, list(records), total
+
+    def _scan(
+        self, name: str, batch: Batch, kept: Callable[[Components], Any] | None
+    ) -> tuple[Components, Any, Tensor]:
+        """Return the last belief, what is `kept` of each one, and the log-likelihood."""
+
+        def summarize(belief: Components, outcome: _Outcome) -> tuple[Any, ...]:
+            return () if kept is None else kept(belief), outcome.log_likelihood, outcome.cancelled
+
+        def assemble(lineage: Lineage) -> tuple[Components, Any]:
+            fields = () if kept is None else kept(_unpacked(lineage, slice(None)))
+            cancelled = torch.zeros_like(lineage.evidence, dtype=torch.bool)
+            return _unpacked(lineage, -1), (fields, lineage.evidence, cancelled)
+
+        def move(particles: Tensor | None, reading: Reading, noise: Noise) -> Any:
+            return _move_packed(job.parameters, particles, reading)
+
+        job = self._job(
+            name,
+            switching_system(self.model, batch),
+            batch,
+            summarize=summarize,
+            swarm=Swarm(move, _packed, assemble, self.num_particles, str(self.resampler)),
+            lacks="a resampler of your own" if callable(self.resampler) else "",
+        )
+        last, (records, *checks) = self._driver.scan(job)
+        return last, records, _total(batch, *checks)
+
+    def _sweep(
+        self, system: SwitchingSystem, batch: Batch
+    ) -> tuple[Components, list[_Outcome], Tensor]:
+        """Return the last belief, every step whole, and the log-likelihood."""
+        last, steps = self._driver.sweep(self._job("the Rao-Blackwellised smoother", system, batch))
+        return (
+            last,
+            steps,
+            _total(batch, *stacked([(x.log_likelihood, x.cancelled) for x in steps])),
+        )
 
     def _step(
         self, system: SwitchingSystem, belief: Components | None, reading: Reading, noise: Noise
     ) -> tuple[Components, _Outcome]:
         """The belief is (B, K, N): each particle under each regime."""
         if belief is None:
-            parents, prior = None, _copies(system.first(None), self.num_particles)
+            parents, prior = None, _copies(system.start(reading.log_initial), self.num_particles)
         else:
-            parents, (log_weights, mean, cov) = self._resample(belief, noise)
-            regimes = parents[..., None] // self.num_particles
-            onward = reading.log_move.take_along_dim(regimes, dim=1)
-            moved = system.moved(reading.offset, mean[:, None], cov[:, None])
-            prior = Components(log_weights[:, None] + onward.mT, *moved)
+            parents, particles = self._resample(belief, noise)
+            prior = _branched(system, parents // self.num_particles, particles, reading)
         updated, cancelled = observe(system, prior, reading)
         log_weights, evidence = log_normalize(updated.log_weights.flatten(1))
         updated = updated._replace(log_weights=log_weights.view_as(updated.log_weights))
@@ -212,6 +233,49 @@ class RaoBlackwellizedFilter(SequenceModel):
         # Equal in value, but the gradient of the old weights passes on.
         log_weights = log_weights - log_chances.gather(1, places) - math.log(self.num_particles)
         return places, Components(log_weights, mean, cov)
+
+
+def _branched(
+    system: SwitchingSystem, regimes: Tensor, particles: Components, reading: Reading
+) -> Components:
+    """Carry particles (B, N) from their regimes into every regime: (B, K, N)."""
+    onward = reading.log_move.take_along_dim(regimes[..., None], dim=1)
+    moved = system.moved(reading.offset, particles.mean[:, None], particles.cov[:, None])
+    return Components(particles.log_weights[:, None] + onward.mT, *moved)
+
+
+def _packed(belief: Components) -> tuple[Tensor, Tensor]:
+    """Put each candidate's regime, mean and covariance in one vector, for a compiled loop."""
+    log_weights, mean, cov = belief
+    regimes = torch.arange(mean.shape[1]).to(mean)[:, None, None].expand(*mean.shape[:3], 1)
+    return torch.cat([regimes, mean, cov.flatten(3)], 3), log_weights.flatten(1)
+
+
+def _moments(packed: Tensor) -> tuple[Tensor, Tensor]:
+    size = math.isqrt(packed.shape[-1] - 1)
+    return packed[..., 1 : 1 + size], packed[..., 1 + size :].unflatten(-1, (size, size))
+
+
+def _unpacked(lineage: Lineage, steps: int | slice) -> Components:
+    packed = lineage.particles(steps)
+    return Components(lineage.log_weights(steps).reshape(packed.shape[:-1]), *_moments(packed))
+
+
+def _move_packed(system: SwitchingSystem, packed: Tensor | None, reading: Reading) -> Any:
+    if packed is None:
+        prior = system.start(reading.log_initial)
+    else:
+        particles = Components(torch.zeros_like(packed[..., 0]), *_moments(packed))
+        prior = _branched(system, packed[..., 0].long(), particles, reading)
+    updated, cancelled = observe(system, prior, reading)
+    # This stops the compiled loop. The eager one then runs, and gives its warning.
+    gains = refuse(updated.log_weights, cancelled, "An update cancelled.")
+    return _packed(updated)[0], gains, None
+
+
+def _total(batch: Batch, increments: Tensor, cancelled: Tensor) -> Tensor:
+    total = total_log_likelihood(batch, increments, cancelled)
+    return total.masked_fill(total.isneginf(), -torch.inf)  # This stops the gradient.
 
 
 def _uncounted(batch: Batch) -> Batch:

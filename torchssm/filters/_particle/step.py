@@ -67,7 +67,7 @@ class ParticleStep:
     def __call__(
         self, model: Any, cloud: Cloud | None, frame: Frame, noise: Noise
     ) -> tuple[Cloud, Outcome]:
-        source, previous, active = None, None, frame.active
+        source, previous = None, None
         if cloud is None:
             log_weights = frame.y.new_full((len(frame.y), self.num_particles), self._log_uniform)
         else:
@@ -79,7 +79,8 @@ class ParticleStep:
         cloud, evidence = reweight(particles, log_weights, log_fit, frame.position)
         if fit is not None:
             fit = (cloud.weights.detach() * fit).sum(1)
-            fit = fit if active is None else fit.where(active, 0.0)
+        elif self.proposal_learns:
+            fit = torch.zeros_like(evidence)
         if frame.has_gaps:  # Elsewhere NaN shows in the weights.
             cloud = cloud._replace(particles=refuse_nan(particles, frame.position))
         return cloud, Outcome(evidence, fit, source)

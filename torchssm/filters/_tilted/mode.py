@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.func import grad, vjp
 
-from torchssm._core import identity_like, readable
+from torchssm._core import identity_like, iterate, readable
 
 LogDensity = Callable[[Tensor], Tensor]
 """From points (B, N, K, n) to their unnormalised log-densities (B, N, K)."""
@@ -48,15 +48,15 @@ def find_mode(
 
 
 def _search(log_density: LogDensity, point: Tensor, eps: float, max_iter: int) -> Tensor:
-    for _ in range(max_iter):
+    def climb(point: Tensor) -> tuple[Tensor, Tensor]:
         step, decrement = _ascent(*_derivatives(log_density, point))
         is_settled = decrement < _SETTLED
-        # An accelerator would have to be waited for, and vmap cannot branch.
-        if point.is_cpu and readable(point) and is_settled.all():
-            return point + step
+        if point.is_cpu and readable(point) and is_settled.all():  # to spare the line search
+            return point + step, is_settled
         best = _best_along(log_density, point, step, eps)
-        point = (point + step).where(is_settled[..., None], best)
-    return point
+        return (point + step).where(is_settled[..., None], best), is_settled
+
+    return iterate(climb, point, max_iter)
 
 
 def _derivatives(log_density: LogDensity, point: Tensor) -> tuple[Tensor, Tensor]:

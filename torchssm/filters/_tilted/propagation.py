@@ -102,12 +102,12 @@ class ExpectationPropagation(AssumedDensityFilter):
         return in_dtype(self._propagate(batch)[1], batch.y.dtype)
 
     def _propagate(self, batch: Batch) -> tuple[Trace, PropagationEstimate]:
-        first = trace = self._forward(batch)[0]
+        first = trace = self._forward(batch)
         sites = self._first_sites(batch, first)
         rate = first.log_evidence.new_full(batch.lengths.shape, 1 - self.damping)
         num_sweeps = torch.zeros_like(batch.lengths)
         for sweep in range(self.max_sweeps + 1):
-            smoothed, cross_cov = trace.smooth()
+            smoothed, cross_cov = self._smoothed(trace)
             review = self._review(batch, smoothed, sites)
             is_moving = ~(review.residual <= self.sweep_tol)
             if sweep == self.max_sweeps or (sweep and not is_moving.any()):
@@ -177,7 +177,7 @@ class ExpectationPropagation(AssumedDensityFilter):
             checks.append(product.is_proper)
             return product.belief, product.log_mass
 
-        return self._forward(batch, update)[0], torch.cat(checks, dim=1).all(1)
+        return self._forward(batch, update), torch.cat(checks, dim=1).all(1)
 
 
 def _warn_unless_converged(result: PropagationEstimate) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from torchssm._core import Batch, State
+from torchssm._core import Batch, Noise, State
 from torchssm.filters import GaussianFilter
 from torchssm.filters.internal import GaussianBelief, Timeline, wrap
 from torchssm.learning._inla import linear
@@ -148,7 +148,9 @@ class GaussianFilters(Filters):
     def step(self, states: States | None, step: Batch) -> tuple[Tensor, States]:
         frames = (frame._replace(needs_gradient=False) for frame in Timeline(step).frames())
         with stepping(self.model):
-            belief, (record,) = sweep(self._step, states and GaussianBelief(*states), frames)
+            belief, (record,) = sweep(
+                self._step, states and GaussianBelief(*states), frames, Noise()
+            )
         mean, angles = belief.mean, self.model.state_angles
         if angles:  # Neighbours must not lie a turn apart, or averages would be wrong.
             mean = (centre := mean.nanmedian(0).values) + wrap(mean - centre, angles)

@@ -35,6 +35,7 @@ def sweep(
     step: Callable[[Any, Any, Noise], tuple[Any, Any]],
     belief: Any,
     frames: Iterable[Moving],
+    noise: Noise,
     *,
     summarize: Callable[[Any, Any], Any] | None = None,
     hold: Callable[[Tensor, Any, Any], Any] | None = either,
@@ -49,7 +50,7 @@ def sweep(
         truncate: cut the belief from the graph every so many steps.
         steps_before: (B,), from which errors count the steps of a stream.
     """
-    noise, records = Noise(), []
+    records = []
     for frame in frames:
         if truncate and frame.position and frame.position % truncate == 0:
             belief = type(belief)(*(x.detach() if torch.is_tensor(x) else x for x in belief))

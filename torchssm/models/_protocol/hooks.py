@@ -1,10 +1,11 @@
 """What a model implements, on checked batches, for the public verbs to call."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from torchssm._core import (
     reads_times,
 )
 from torchssm.models._protocol import prepare
+from torchssm.models._protocol.job import Driver
 from torchssm.models._protocol.prepare import Data
 from torchssm.parameters import Part, Statistics
 
@@ -100,6 +102,8 @@ class Hooks(Part):
     is_discrete = False  # whether samples are integers
     is_stochastic = False  # whether the likelihood is a random estimate
     is_unbiased = False  # whether that estimate's mean is the likelihood, as a particle filter's is
+    is_compilable = False  # whether it has a loop over time that `torchssm.compile` can take
+    _driver = Driver()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -239,6 +243,21 @@ class Hooks(Part):
             batch = batch.repeat(check_count("num_samples", num_samples))
         sample = self.simulate_batch(batch)
         return batch.unflatten(sample._replace(y=sample.y.long()) if self.is_discrete else sample)
+
+
+_Model = TypeVar("_Model", bound=Hooks)
+
+
+def driver_of(model: Hooks) -> Driver:
+    return model._driver  # noqa: SLF001
+
+
+def with_driver(model: _Model, driver: Driver) -> _Model:
+    """Return a module with the very same parameters and submodules, and another driver."""
+    twin = copy.copy(model)
+    tables = {name: copy.copy(x) for name, x in vars(model).items() if isinstance(x, dict | set)}
+    vars(twin).update(tables, _driver=driver)
+    return twin
 
 
 def _give_both_names(cls: type) -> None:

@@ -1,18 +1,18 @@
 """Filters that keep a few Gaussians for each regime of a switching linear system."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, Noise, log_normalize, readable, refuse
+from torchssm._core import Batch, Noise, log_normalize, refuse
 from torchssm.functional.internal import Components, Gaussian, condition, has_cancelled, merge
-from torchssm.models._protocol.driver import sweep
-from torchssm.models._protocol.hooks import Belief
+from torchssm.models._protocol.hooks import Belief, Hooks, driver_of
+from torchssm.models._protocol.job import Job, Series
 from torchssm.models._protocol.rounding import CANCELLED, caution
 from torchssm.models._switching.smoother import correct_expectations
 from torchssm.models._switching.system import ByRegime, SwitchingSystem, by_next_regime
@@ -29,8 +29,9 @@ class Reading(NamedTuple):
     log_allowed: Tensor  # (B, K): what the labels say
     log_move: Tensor  # (B, K, K)
     offset: Tensor  # (B, K, n), of the state
-    position: int
+    log_initial: Tensor  # (B, K)
     active: Tensor | None
+    position: int = 0
 
 
 class Outcome(NamedTuple):
@@ -39,40 +40,36 @@ class Outcome(NamedTuple):
     cancelled: Tensor  # (B,)
 
 
-class Sweep(NamedTuple):
-    beliefs: list[Components]  # (B, K, N) after each step; past a length, the last one again
-    rankings: list[Tensor]  # (B, K, M): each step's candidates, the heaviest first
-    log_likelihood: Tensor  # (B,)
-
-
 class GaussianSum:
     """Carry every component into every regime, update, and merge all but the heaviest.
 
     Every belief is `Components` (B, K, N) whose weights sum to 1.
     """
 
-    def __init__(self, num_components: int) -> None:
-        self.num_components = num_components
+    def __init__(self, owner: Hooks, num_components: int) -> None:
+        self.owner, self.num_components = owner, num_components
 
     def log_likelihood(self, system: SwitchingSystem, batch: Batch) -> Tensor:
-        return self._sweep(system, batch, _merge_lightest).log_likelihood
+        return self.scan("likelihood", system, batch, _merge_lightest, lambda *_: ())[2]
 
     def filter(self, system: SwitchingSystem, batch: Batch) -> tuple[ByRegime, Belief]:
-        beliefs, _, total = self._sweep(system, batch, _merge_lightest)
-        return ByRegime.of([merge(*belief) for belief in beliefs], total), beliefs[-1]
+        last, beliefs, total = self.scan("filter", system, batch, _merge_lightest, lambda x, _: x)
+        return ByRegime.of(merge(*beliefs), total), last
 
     def smooth(self, system: SwitchingSystem, batch: Batch) -> ByRegime:
-        beliefs, rankings, total = self._sweep(system, batch, _merge_lightest)
-        smoothed = correct_expectations(system, batch, beliefs, self._slots(rankings))
-        return ByRegime.of([merge(*belief) for belief in smoothed], total)
+        _, (beliefs, rankings), total = self.scan("trace", system, batch, _merge_lightest, _both)
+        smoothed = correct_expectations(self.owner, system, batch, beliefs, self._slots(rankings))
+        return ByRegime.of(merge(*smoothed), total)
 
     def decode(self, system: SwitchingSystem, batch: Batch) -> F.HMMPath:
         """A beam search: with the lightest dropped and not merged, each component is one path."""
-        count = self.num_components
-        beliefs, rankings, total = self._sweep(system, batch, _drop_lightest, GaussianSum(count))
-        log_share, index = beliefs[-1].log_weights.flatten(1).max(1)
+        count, search = self.num_components, GaussianSum(self.owner, self.num_components)
+        last, rankings, total = search.scan("beam", system, batch, _drop_lightest, lambda _, x: x)
+        log_share, index = last.log_weights.flatten(1).max(1)
         path = []
-        for ranking, valid in zip(rankings[::-1], batch.valid.flip(1).unbind(1), strict=True):
+        for ranking, valid in zip(
+            *(x.flip(1).unbind(1) for x in (rankings, batch.valid)), strict=True
+        ):
             path.append((index // count).where(valid, -1))
             parents = ranking[..., :count].flatten(1)
             index = parents.gather(1, index[:, None])[:, 0].where(valid, index)
@@ -91,9 +88,9 @@ class GaussianSum:
     ) -> Components:
         return system.branched(belief, log_move, offset)
 
-    def _slots(self, rankings: list[Tensor]) -> list[Tensor]:
-        """Return the component that each candidate (B, K, K N) of steps 1 to T - 1 went into."""
-        return [ranking.argsort(-1).clamp(max=self.num_components - 1) for ranking in rankings[1:]]
+    def _slots(self, rankings: Tensor) -> Tensor:
+        """Return the component that each candidate (B, T - 1, K, K N) of steps 1 on went into."""
+        return rankings[:, 1:].argsort(-1).clamp(max=self.num_components - 1)
 
     def step(
         self,
@@ -104,36 +101,43 @@ class GaussianSum:
         noise: Noise,
     ) -> tuple[Components, Outcome]:
         if belief is None:
-            prior = system.first(None)
+            prior = system.start(reading.log_initial)
         else:
             prior = self._predicted(system, belief, reading.log_move, reading.offset)
         updated, cancelled = observe(system, prior, reading)
         reduced, ranking = reduce(updated, self.num_components)
         log_weights, increment = log_normalize(reduced.log_weights.flatten(1))
         reduced = reduced._replace(log_weights=log_weights.view_as(reduced.log_weights))
+        # The first step has fewer candidates. Filling its ranking up lets all steps be stacked.
+        lacking = ranking.shape[1] * self.num_components - ranking.shape[2]
+        ranking = torch.nn.functional.pad(ranking, (0, lacking)) if lacking else ranking
         return reduced, Outcome(ranking, increment, cancelled)
 
-    def _sweep(
+    def scan(
         self,
+        name: str,
         system: SwitchingSystem,
         batch: Batch,
         reduce: Reduction,
-        method: "GaussianSum | None" = None,
-    ) -> Sweep:
-        step = partial((method or self).step, reduce, system)
+        kept: Callable[[Components, Tensor], Any],
+    ) -> tuple[Components, Any, Tensor]:
+        """Return the last belief, what is `kept` of each with its ranking, and the total."""
+
+        def summarize(belief: Components, outcome: Outcome) -> tuple[Any, ...]:
+            return kept(belief, outcome.ranking), outcome.log_likelihood, outcome.cancelled
+
         start = None if batch.state is None else system.resumed(batch.state.belief)
-        rows = sweep(step, start, readings(system, batch), summarize=lambda *both: both)[1]
-        beliefs, outcomes = zip(*rows, strict=True)
-        rankings, increments, cancelled = zip(*outcomes, strict=True)
-        total = total_log_likelihood(increments, cancelled, batch)
-        return Sweep(list(beliefs), list(rankings), total)
+        step, frames = partial(self.step, reduce), readings(system, batch)
+        job = Job(name, self.owner, step, system.shared(), start, frames, summarize)
+        last, (records, *checks) = driver_of(self.owner).scan(job)
+        return last, records, total_log_likelihood(batch, *checks)
 
 
 class InteractingModels(GaussianSum):
     """Merge before the prediction, so that a step takes K Kalman updates in place of K²."""
 
-    def __init__(self) -> None:
-        super().__init__(1)
+    def __init__(self, owner: Hooks) -> None:
+        super().__init__(owner, 1)
 
     def _predicted(
         self, system: SwitchingSystem, belief: Components, log_move: Tensor, offset: Tensor
@@ -142,22 +146,22 @@ class InteractingModels(GaussianSum):
         log_weights, mean, cov = (field.unsqueeze(2) for field in mixed)
         return Components(log_weights, *system.moved(offset, mean, cov))
 
-    def _slots(self, rankings: list[Tensor]) -> list[Tensor]:
-        return [ranking.expand(-1, -1, ranking.shape[1]) for ranking in rankings[1:]]
+    def _slots(self, rankings: Tensor) -> Tensor:
+        return rankings[:, 1:]
 
 
-def readings(system: SwitchingSystem, batch: Batch) -> Iterator[Reading]:
-    shortest = int(batch.lengths.min()) if batch.y.is_cpu and readable(batch.lengths) else 1
-    centered, valid = batch.y.nan_to_num(0.0)[:, :, None] - system.observation_offset, batch.valid
-    fields = (
-        centered,
-        batch.observed,
-        system.log_allowed,
+def _both(belief: Components, ranking: Tensor) -> tuple[Components, Tensor]:
+    return belief, ranking
+
+
+def readings(system: SwitchingSystem, batch: Batch) -> Series:
+    centered = batch.y.nan_to_num(0.0)[:, :, None] - system.observation_offset
+    moves = (
         system.log_moves,
         system.transition_offset,
+        system.log_initial[:, None].expand_as(system.log_allowed),
     )
-    for t, row in enumerate(zip(*(field.unbind(1) for field in fields), strict=True)):
-        yield Reading._make((*row, t, None if t < shortest else valid[:, t]))
+    return Series(Reading(centered, batch.observed, system.log_allowed, *moves, batch.valid))
 
 
 def observe(
@@ -176,18 +180,16 @@ def observe(
     return Components(log_weights, *posterior), cancelled.flatten(1).any(1)
 
 
-def total_log_likelihood(
-    increments: Sequence[Tensor], cancelled: Sequence[Tensor], batch: Batch
-) -> Tensor:
-    """Add up the steps' log-likelihoods (B,), and refuse one that is NaN or +inf."""
-    terms = torch.stack(tuple(increments), dim=1).where(batch.valid, 0.0)
+def total_log_likelihood(batch: Batch, increments: Tensor, cancelled: Tensor) -> Tensor:
+    """Add up the steps' log-likelihoods (B, T), and refuse one that is NaN or +inf."""
+    terms = increments.where(batch.valid, 0.0)
     problem = (
         "The observation at step {step} of sequence {sequence} has no density: its predicted "
         "covariance is not finite and positive definite in every regime. Give observation_cov "
         "positive variances, check that the dynamics do not overflow, or use float64."
     )
     total = refuse(terms, ~(terms < torch.inf), problem).sum(1)
-    return caution(total, torch.stack(tuple(cancelled), dim=1) & batch.valid, CANCELLED)
+    return caution(total, cancelled & batch.valid, CANCELLED)
 
 
 def _merge_lightest(candidates: Components, count: int) -> tuple[Components, Tensor]:

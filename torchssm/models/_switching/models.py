@@ -54,6 +54,8 @@ class SwitchingLinearModel(SequenceModel):
 
     _separate_chains: bool  # whether each regime has a state of its own, which always moves
 
+    is_compilable = True
+
     def __init__(
         self,
         num_states: int,
@@ -145,11 +147,11 @@ class SwitchingLinearModel(SequenceModel):
 
     def _method(self) -> GaussianSum:
         if check_choice("inference", self.inference, _METHODS) == "imm":
-            return InteractingModels()
+            return InteractingModels(self)
         count = check_count("num_components", self.num_components)
         if self.inference == "variational":
-            return Variational(count, self.max_sweeps, self.sweep_tol)
-        return GaussianSum(count)
+            return Variational(self, count, self.max_sweeps, self.sweep_tol)
+        return GaussianSum(self, count)
 
     def _regimes(self, batch: Batch) -> SwitchingSystem:
         """Return each regime's own parameters, on a state of size `state_dim`."""

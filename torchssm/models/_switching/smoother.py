@@ -6,12 +6,15 @@ its parents all take its smoothed Gaussian as theirs, and share its weight by ho
 predicted that Gaussian.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchssm._core import (
     Batch,
     Elimination,
+    Noise,
     eliminate,
     log_normalize,
     logsumexp,
@@ -20,24 +23,52 @@ from torchssm._core import (
 )
 from torchssm.functional.internal import Components, look_back, merge, step_back
 from torchssm.models._protocol.driver import either
+from torchssm.models._protocol.hooks import Hooks, driver_of
+from torchssm.models._protocol.job import Job, Series
 from torchssm.models._switching.system import SwitchingSystem
 
 
-def correct_expectations(
-    system: SwitchingSystem, batch: Batch, filtered: list[Components], slots: list[Tensor]
-) -> list[Components]:
-    """Smooth T mixtures (B, K, N).
+class _Back(NamedTuple):
+    """A filtered step, and the way from it to the next."""
 
-    `slots[t]` (B, K, K N) is the component of each regime at step t + 1 that each one of step t
+    log_weights: Tensor
+    mean: Tensor
+    cov: Tensor
+    log_move: Tensor
+    offset: Tensor
+    slot: Tensor
+    active: Tensor | None  # whether there is a next
+    position: int = 0
+
+
+def correct_expectations(
+    owner: Hooks, system: SwitchingSystem, batch: Batch, filtered: Components, slots: Tensor
+) -> Components:
+    """Smooth mixtures (B, T, K, N).
+
+    `slots[:, t]` (B, K, K N) is the component of each regime at step t + 1 that each one of step t
     went into. Only the last of the N holds a merge.
     """
-    moves, offsets = system.log_moves.unbind(1), system.transition_offset.unbind(1)
-    smoothed, valid = [filtered[-1]], batch.valid
-    for t in reversed(range(len(slots))):
-        predicted = system.branched(filtered[t], moves[t + 1], offsets[t + 1])
-        earlier = _step_back(system, filtered[t], predicted, smoothed[-1], slots[t])
-        smoothed.append(either(valid[:, t + 1], earlier, filtered[t]))
-    return smoothed[::-1]
+    if not slots.shape[1]:
+        return filtered
+    moves = system.log_moves[:, 1:], system.transition_offset[:, 1:], slots, batch.valid[:, 1:]
+    frames = Series(
+        _Back._make([*(x.flip(1) for x in (*(x[:, :-1] for x in filtered), *moves)), 0])
+    )
+    last = Components(*(x[:, -1] for x in filtered))
+    job = Job("smoother", owner, _step, system.shared(), last, frames, hold=None)
+    pairs = zip(driver_of(owner).scan(job)[1], last, strict=True)
+    return Components(*(torch.cat([earlier.flip(1), end[:, None]], 1) for earlier, end in pairs))
+
+
+def _step(
+    system: SwitchingSystem, later: Components, frame: _Back, noise: Noise
+) -> tuple[Components, Components]:
+    now = Components(frame.log_weights, frame.mean, frame.cov)
+    predicted = system.branched(now, frame.log_move, frame.offset)
+    smoothed = _step_back(system, now, predicted, later, frame.slot)
+    smoothed = smoothed if frame.active is None else either(frame.active, smoothed, now)
+    return smoothed, smoothed
 
 
 def _step_back(

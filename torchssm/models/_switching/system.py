@@ -59,13 +59,21 @@ class SwitchingSystem(NamedTuple):
     def first(self, belief: Belief | None) -> Components:
         """Return the mixture (B, K, M) over the first regime and state, before any observation."""
         if belief is None:
-            size = len(self.log_initial)
-            mean, cov = self.initial_mean[:, None], self.initial_cov[:, None]
-            mean, cov = mean.expand(size, -1, -1, -1), cov.expand(size, -1, -1, -1, -1)
-            return Components(self.log_initial[..., None], mean, cov)
+            return self.start(self.log_initial)
         return self.branched(
             self.resumed(belief), self.log_moves[:, 0], self.transition_offset[:, 0]
         )
+
+    def start(self, log_initial: Tensor) -> Components:
+        """Return the mixture (B, K, 1) at the start of the sequences."""
+        size, mean, cov = len(log_initial), self.initial_mean[:, None], self.initial_cov[:, None]
+        mean, cov = mean.expand(size, -1, -1, -1), cov.expand(size, -1, -1, -1, -1)
+        return Components(log_initial[..., None], mean, cov)
+
+    def shared(self) -> "SwitchingSystem":
+        """Leave out what varies by sequence, which a step takes from its frame."""
+        names = "log_initial", "log_moves", "log_allowed", "transition_offset", "observation_offset"
+        return self._replace(**dict.fromkeys(names))  # type: ignore[arg-type]
 
     def branched(self, belief: Components, log_move: Tensor, offset: Tensor) -> Components:
         """Carry each component of (B, K, N) into each next regime: (B, K, K N)."""
@@ -82,9 +90,8 @@ class ByRegime(NamedTuple):
     log_likelihood: Tensor  # (B,)
 
     @classmethod
-    def of(cls, steps: list[Components], log_likelihood: Tensor) -> "ByRegime":
-        log_probs, mean, cov = (torch.stack(field, dim=1) for field in zip(*steps, strict=True))
-        return cls(log_probs.exp(), mean, cov, log_likelihood)
+    def of(cls, merged: Components, log_likelihood: Tensor) -> "ByRegime":
+        return cls(merged.log_weights.exp(), merged.mean, merged.cov, log_likelihood)
 
     def filled(self, system: SwitchingSystem, batch: Batch) -> Tensor:
         """Return the mean (B, T, D) of each observation, given smoothed states."""

@@ -9,6 +9,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchssm import functional as F
 from torchssm._core import Batch, widen
 from torchssm.functional.internal import merge
+from torchssm.models._protocol.hooks import Hooks
 from torchssm.models._switching.filter import GaussianSum
 from torchssm.models._switching.regime_factors import Factors, GaussianChain
 from torchssm.models._switching.system import ByRegime, SwitchingSystem
@@ -77,8 +78,10 @@ class Ascent:
 class Variational(GaussianSum):
     """Whole sequences by a lower bound. That looks ahead, so filtering stays the Gaussian sum's."""
 
-    def __init__(self, num_components: int, max_sweeps: int, tolerance: float) -> None:
-        super().__init__(num_components)
+    def __init__(
+        self, owner: Hooks, num_components: int, max_sweeps: int, tolerance: float
+    ) -> None:
+        super().__init__(owner, num_components)
         self.max_sweeps, self.tolerance = max_sweeps, tolerance
 
     def log_likelihood(self, system: SwitchingSystem, batch: Batch) -> Tensor:

@@ -15,11 +15,9 @@ from torchssm.kernels.cpu.jit import helper, kernel
 def invert_strata(weights: NDArray, offsets: NDArray) -> NDArray:
     """Find the particle under each point (i + offsets[i]) / N. One offset can serve a whole row."""
     picks = np.empty(weights.shape, np.int64)
-    edges, passed, ends = _workspace(weights.shape[1])
+    edges, passed, ends = workspace(weights.shape[1])
     for row in range(len(weights)):
-        _accumulate(weights[row], edges)
-        _count_passed(edges, offsets[row], passed)
-        _expand(passed, ends, picks[row])
+        invert_row(weights[row], offsets[row], picks[row], (edges, passed, ends))
     return picks
 
 
@@ -28,13 +26,11 @@ def invert(weights: NDArray, points: NDArray) -> NDArray:
     """Find the particle under each of `points`, which lie in [0, 1) in any order."""
     count = weights.shape[1]
     picks = np.empty(points.shape, np.int64)
-    edges, passed, ends = _workspace(count)
+    edges, passed, ends = workspace(count)
     guide = np.empty(count, np.int64)  # where each stratum's search starts: O(1) steps on average
     no_offset = np.zeros(1)
     for row in range(len(weights)):
-        _accumulate(weights[row], edges)
-        _count_passed(edges, no_offset, passed)
-        _expand(passed, ends, guide)
+        invert_row(weights[row], no_offset, guide, (edges, passed, ends))
         for draw in range(points.shape[1]):
             point = points[row, draw] * count
             pick = guide[_stratum(point, count)]
@@ -45,7 +41,16 @@ def invert(weights: NDArray, points: NDArray) -> NDArray:
 
 
 @helper
-def _workspace(count: int) -> tuple[NDArray, NDArray, NDArray]:
+def invert_row(weights: NDArray, offsets: NDArray, picks: NDArray, space: tuple) -> None:
+    """Do one row of `invert_strata`, within the arrays of `workspace`."""
+    edges, passed, ends = space
+    _accumulate(weights, edges)
+    _count_passed(edges, offsets, passed)
+    _expand(passed, ends, picks)
+
+
+@helper
+def workspace(count: int) -> tuple[NDArray, NDArray, NDArray]:
     return np.empty(count), np.empty(count, np.int64), np.empty(count + 1, np.int64)
 
 

@@ -1,0 +1,212 @@
+"""The driver of a compiled model: find or make the program for a job, check it, and run it."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchssm._core import Noise, random_scope, readable, under_transform
+from torchssm.compiler import _trees as trees
+from torchssm.compiler._errors import EagerOnlyError
+from torchssm.compiler._particles import run_particles
+from torchssm.compiler._phase import Phase, Step, compile_phase
+from torchssm.compiler._probe import Probe, Reading
+from torchssm.compiler._program import Arguments, FaultError, Program
+from torchssm.compiler._replay import disagreement, replay
+from torchssm.compiler._sequences import run_sequences
+from torchssm.models.internal import Driver, Job
+
+_MOST_PHASES = 8
+_MOST_VERSIONS = 8
+_CPU = torch.device("cpu")
+
+
+class UnexpectedlyEagerError(EagerOnlyError):
+    """The user is told, as nothing about the model's size or device leads one to expect it."""
+
+
+@dataclass
+class _Version:
+    """What has been compiled for one state of a model's code and options."""
+
+    notes: list[Any]
+    programs: dict[Any, Program | EagerOnlyError] = field(default_factory=dict)
+    phases: dict[Any, Phase] = field(default_factory=dict)
+
+
+class CompilingDriver(Driver):
+    def __init__(self) -> None:
+        self.path = "not called yet"
+        self._versions: list[_Version] = []
+        self._probes: dict[Any, Probe] = {}
+        self._remembered: dict[Any, Any] = {}
+        self._told: set[str] = set()
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy traces again, and finds its machine code in the cache."""
+        return type(self), ()
+
+    def scan(self, job: Job) -> tuple[Any, Any]:
+        try:
+            result, self.path = self._compiled(job)
+        except EagerOnlyError as reason:
+            result, self.path = super().scan(job), f"eager: {reason}"
+            if isinstance(reason, UnexpectedlyEagerError):
+                self._tell(f"A compiled model runs the eager loop, since {reason}.")
+        return result
+
+    def sweep(self, job: Job) -> tuple[Any, list[Any]]:
+        self.path = f"eager: {job.name} has no compiled loop"
+        self._tell(f"A compiled model runs the eager loop, since {job.name} has no compiled one.")
+        return super().sweep(job)
+
+    def remember(self, key: Any, compute: Callable[[], Any], afresh: bool = False) -> Any:
+        if not readable():
+            return compute()
+        if afresh or key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
+
+    def _compiled(self, job: Job) -> tuple[Any, str]:
+        if torch.compiler.is_compiling() or under_transform() or not readable():
+            raise EagerOnlyError("torch is tracing or transforming the call")
+        series = job.timeline.series()
+        if not series.active.is_cpu:
+            raise EagerOnlyError(f"the data is on {series.active.device}, and not on the CPU")
+        if job.lacks:
+            raise UnexpectedlyEagerError(f"{job.lacks} has no compiled loop")
+        arguments = Arguments([], [], series, job.belief, 0, 0)
+        if job.steps is not None:
+            arguments = arguments.cut(*job.steps)
+        tensors, form = trees.flatten(arguments.series, 2)
+        start, belief_form = trees.flatten(job.belief, 1)
+        reading = self._read(job, arguments, form)
+        arguments = arguments._replace(shared=reading.shared, own=reading.own)
+        inputs = [*reading.shared, *reading.own, *tensors, *start]
+        needs = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        flags = tuple(x.requires_grad for x in tensors) if needs else None
+        version, key = self._version(reading.notes), (job.name, form, flags)
+        start_key = (*key, belief_form if job.swarm is None else job.belief is None)
+        program, is_batch = version.programs.get(start_key), len(series.active) > 1
+        if program is None or (isinstance(program, Program) and is_batch not in program.checked_on):
+            with self._lock, torch.inference_mode(False), random_scope(None, 0, _CPU):
+                try:
+                    program = program or _program(job, arguments, needs, version.phases, key)
+                    _check(job, program, arguments, inputs if needs else [])
+                except EagerOnlyError as reason:
+                    program = type(reason)(*reason.args)  # without the frames that it went through
+                version.programs[start_key] = program
+        if isinstance(program, EagerOnlyError):
+            raise type(program)(*program.args)
+        if program.draws or job.swarm:
+            arguments = arguments._replace(seed=int(torch.randint(2**62, ())))
+        try:
+            result = _run(job, program, arguments)
+        except FaultError:
+            result = replay(job, arguments, program.draws or job.swarm is not None)
+            return result, "eager: a step met a value that needs its care, such as a weight of 0"
+        return result, f"compiled: {program.phases[-1].work} scalar operations a step"
+
+    def _read(self, job: Job, arguments: Arguments, form: Any) -> Reading:
+        if (probe := self._probes.get(key := (job.name, form))) is None:
+            probe = self._probes[key] = Probe(_first_frame(arguments))
+        try:
+            return probe.read(job, partial(_traceable, job), len(arguments.series.active))
+        except EagerOnlyError as reason:
+            raise UnexpectedlyEagerError(*reason.args) from None
+
+    def _version(self, notes: list[Any]) -> _Version:
+        for version in self._versions:
+            if version.notes == notes:
+                return version
+        if len(self._versions) == _MOST_VERSIONS:
+            self._tell(
+                f"A compiled model has been traced for {_MOST_VERSIONS} states of its code. If it "
+                "reads a Python number that keeps changing, put that number in a tensor."
+            )
+        self._remembered = {}
+        self._versions = [version := _Version(notes), *self._versions[: 4 * _MOST_VERSIONS]]
+        return version
+
+    def _tell(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _traceable(job: Job) -> Step:
+    """Return all that a compiled step does, as a function of a belief and a frame."""
+
+    def step(belief: Any, frame: Any) -> tuple[Any, Any]:
+        belief, record = job.run(belief, [frame], Noise())
+        return belief, trees.mapped(lambda x: x[:, 0], record)
+
+    def move(candidates: Tensor | None, frame: Any) -> tuple[Any, Any]:
+        assert job.swarm is not None
+        previous = None if candidates is None else candidates[:, 0]
+        candidates, *record = job.swarm.move(previous, frame._replace(active=None), Noise())
+        return candidates, tuple(record)
+
+    return step if job.swarm is None else move
+
+
+def _first_frame(arguments: Arguments) -> Any:
+    with torch.inference_mode(False):
+        return trees.mapped(
+            lambda x: x[:1, 0].detach().clone().requires_grad_(x.requires_grad), arguments.series
+        )
+
+
+def _program(
+    job: Job, arguments: Arguments, needs_gradient: bool, known: dict[Any, Phase], key: Any
+) -> Program:
+    """Compile phases until one keeps the form of its belief."""
+    belief, phases = trees.mapped(lambda x: x[:1], arguments.belief), list[Phase]()
+    if job.swarm and belief is not None:
+        belief = job.swarm.pack(belief)[0][:, :1, :1]
+    while len(phases) < _MOST_PHASES:
+        if (form := trees.flatten(belief, 1)[1], key) not in known:
+            known[form, key] = compile_phase(
+                _traceable(job),
+                *(arguments.shared, arguments.own, belief, _first_frame(arguments)),
+                needs_gradient=needs_gradient,
+                by_particle=job.swarm is not None,
+            )
+        phases.append(phase := known[form, key])
+        if phase.record != phases[0].record:
+            break
+        belief = phase.example if job.swarm is None else phase.example[:, :1]
+        if trees.flatten(belief, 1)[1] == form:
+            return Program(phases)
+    raise UnexpectedlyEagerError("the shapes of its belief or its record change from step to step")
+
+
+def _run(job: Job, program: Program, arguments: Arguments) -> tuple[Any, Any]:
+    if job.swarm is not None:
+        return run_particles(program, arguments, job.swarm)
+    return run_sequences(program, arguments, partial(replay, job, draws=program.draws))
+
+
+def _check(job: Job, program: Any, arguments: Arguments, inputs: list[Tensor]) -> None:
+    """Hold the first steps against eager ones, which would show a step that mixes its lanes."""
+    with nullcontext() if inputs else torch.no_grad():
+        arguments = arguments.cut(0, len(program.phases) + (job.swarm is None))
+        try:
+            compiled = _run(job, program, arguments)
+        except FaultError:
+            return  # The call itself meets it too, and a later one checks again.
+        eager = replay(job, arguments, program.draws or job.swarm is not None)
+    if what := disagreement(compiled, eager, inputs):
+        raise UnexpectedlyEagerError(
+            f"its first steps' {what} differ from the eager ones. The model may mix sequences or "
+            "particles, as BatchNorm does, or be very sensitive to rounding"
+        )
+    if len(arguments.series.active[0]) >= len(program.phases):
+        program.checked_on.add(len(arguments.series.active) > 1)

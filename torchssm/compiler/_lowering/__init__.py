@@ -1,0 +1,1 @@
+"""From the operators of torch to a graph of scalars."""

@@ -1,0 +1,1 @@
+"""The loops that call the steps which `torchssm.compiler` makes."""
