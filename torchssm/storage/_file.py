@@ -1,5 +1,6 @@
 """The file: a safetensors container whose header holds the description and its format version."""
 
+import hashlib
 import json
 import os
 import uuid
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
+import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
@@ -18,14 +20,34 @@ FORMAT_VERSION = 1
 MIGRATIONS: dict[int, Callable[[Description, Tensors], None]] = {}
 """Entry n rewrites the contents of a version n file, in place, as those of version n + 1."""
 
-_KEY = "torchssm"
+_KEY, _CHECKSUM = "torchssm", "torchssm.sha256"
 _HEADER_START = 8  # safetensors begins with the header's length
 
 
 def write(path: Path, description: Description, tensors: Tensors) -> None:
     header = {"format_version": FORMAT_VERSION, **description}
     text = json.dumps(header, allow_nan=False, separators=(",", ":"))
-    write_atomically(path, safetensors.torch.save(tensors, {_KEY: text}))
+    metadata = {_KEY: text, _CHECKSUM: _checksum(text, tensors)}
+    write_atomically(path, _in_order(safetensors.torch.save(tensors, metadata)))
+
+
+def _checksum(text: str, tensors: Tensors) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        dtype = str(tensor.dtype).removeprefix("torch.")
+        digest.update(json.dumps([name, dtype, list(tensor.shape)]).encode())
+        if tensor.numel():
+            digest.update(tensor.flatten().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _in_order(content: bytes) -> bytes:
+    """Sort the header, so that one model gives one file: safetensors shuffles the metadata."""
+    end = _HEADER_START + int.from_bytes(content[:_HEADER_START], "little")
+    header = json.loads(content[_HEADER_START:end])
+    text = json.dumps(header, sort_keys=True, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)  # the tensors stay aligned
+    return b"".join([len(text).to_bytes(_HEADER_START, "little"), text, memoryview(content)[end:]])
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -53,10 +75,16 @@ def read(path: Path) -> tuple[Description, Tensors]:
         start = raw.read(_HEADER_START + 1)
     try:
         with safe_open(path, framework="pt") as file:
-            description = _description(path, file.metadata() or {})
+            header = file.metadata() or {}
+            description = _description(path, header)
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise ValueError(f"{path} {_diagnosis(start)}") from error
+    if _CHECKSUM in header and header[_CHECKSUM] != _checksum(header[_KEY], tensors):
+        raise ValueError(
+            f"{path} is damaged: its contents do not match their checksum. Copy it again, or save "
+            "the model again."
+        )
     for version in range(description["format_version"], FORMAT_VERSION):
         MIGRATIONS[version](description, tensors)
     return description, tensors
