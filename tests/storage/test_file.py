@@ -161,3 +161,44 @@ def test_class_names_are_public():
     classes = _classes.registry()
     assert classes["models.AR"] is not classes["models.structural.AR"]
     assert not [name for name in classes if "_" in name]
+
+
+def test_every_flipped_bit_is_noticed_or_harmless(path):
+    content, y = path.read_bytes(), torch.randn(5, 1)
+    right, refused = torchssm.load(path)(y), 0
+    places = [*range(0, len(content), 7), *range(len(content) - 60, len(content))]
+    for place in places:
+        path.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+        try:
+            assert torchssm.load(path)(y) == right  # as when only the checksum's name is hit
+        except ValueError:
+            refused += 1
+    assert refused >= len(places) - 3
+
+
+def test_the_checksum_is_optional_and_the_same_each_time(path):
+    model, content = torchssm.load(path), path.read_bytes()
+    for _ in range(8):
+        torchssm.save(model, path)
+        assert path.read_bytes() == content
+    path.write_bytes(content.replace(b"1e-06", b"1e-07"))
+    with pytest.raises(ValueError, match="checksum"):
+        torchssm.load(path)
+    rewrite(path, lambda *_: None)  # it keeps the description alone, as torchssm 0.1 wrote it
+    assert torchssm.load(path).emission.variance_floor == 1e-7
+
+
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+@pytest.mark.parametrize("size", [{"dim": 5000}, {"dim": 10**12}, {"num_states": 10**5}])
+def test_sizes_that_the_tensors_do_not_bear_out(path, covariance, size):
+    torchssm.save(HMM(emissions.Gaussian(2, 1, covariance)), path)
+    rewrite(path, lambda d, t: [emission(d)[key].update(size) for key in ("arguments", "options")])
+    with pytest.raises(ValueError, match=r"damaged.*ask for shape"):
+        torchssm.load(path)
+
+
+def test_a_large_part_that_was_replaced_by_a_small_one(path):
+    model = HMM(emissions.Gaussian(2, 800))
+    model.emission.cov = emissions.Gaussian(2, 800, "diagonal").constrained("cov")
+    torchssm.save(model, path)
+    assert torchssm.load(path).constrained("emission.cov").is_diagonal

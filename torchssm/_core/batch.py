@@ -7,6 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchssm._core.limits import check_memory
+
 
 @dataclass(frozen=True)
 class State:
@@ -80,6 +82,7 @@ class Batch:
 
     def lagged(self, order: int) -> Tensor:
         """(B, T, order, D): entry [t, i] is y[t - 1 - i], NaN where that is missing or unseen."""
+        check_memory("Lagging", self.y.numel() * self.y.itemsize * order, self.y, order=order)
         return self._after_past(order).unfold(1, order, 1)[:, :-1].mT.flip(2)
 
     def gaps(self) -> Tensor:

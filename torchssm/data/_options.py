@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from torchssm._core import check_choice, check_count, check_nonnegative
+from torchssm._core import check_choice, check_count, check_memory, check_nonnegative
 
 Names = str | Sequence[str]
 
@@ -63,6 +63,7 @@ class Options:
                 + (remedy or "Save the values as a .npy file of floats, which has no limit,")
                 + " or raise `max_gigabytes`."
             )
+        check_memory(what, int(num_bytes))
 
 
 READING_OPTIONS = tuple(field.name for field in fields(Options))

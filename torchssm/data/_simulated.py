@@ -5,7 +5,7 @@ import math
 
 import torch
 
-from torchssm._core import check_count, check_nonnegative
+from torchssm._core import check_count, check_memory, check_nonnegative
 from torchssm.data._table import Table
 from torchssm.filters import ParticleFilter
 from torchssm.models import Oscillator, SwitchingLDS
@@ -46,6 +46,7 @@ def simulate_beacons(
     check_nonnegative("observation_noise", observation_noise)
     generator = torch.Generator().manual_seed(check_count("seed", seed, least=0))
     shape = (num_sequences, num_steps, 2 + _NUM_BEACONS)
+    check_memory("Simulating", 24 * math.prod(shape), sequences=num_sequences, num_steps=num_steps)
     noise = torch.randn(shape, generator=generator, dtype=torch.float64)
     points = torch.complex(noise[..., 0], noise[..., 1])
     for t in range(1, num_steps):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._core import check_count
+from torchssm._core import check_count, check_memory
 from torchssm.data._calendar import advance, to_moments
 
 if TYPE_CHECKING:
@@ -59,7 +59,9 @@ class Table(NamedTuple):
 
         Irregular times go on by their median distance. Without times, steps are counted from 0.
         """
-        ahead = np.arange(1, check_count("horizon", horizon) + 1)
+        count = check_count("horizon", horizon)
+        check_memory("A grid of times", 8 * count * (1 + 2 * len(self.lengths)), horizon=count)
+        ahead = np.arange(1, count + 1)
         if self.times is None:
             return (self.lengths[:, None] - 1 + torch.from_numpy(ahead)).double()
         last = self.times.gather(1, self.lengths[:, None] - 1).numpy()

@@ -8,9 +8,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torchssm._core import building
+
 
 def recording(init: Callable[..., None]) -> Callable[..., None]:
-    """Wrap a constructor to keep its arguments, when it is the one that a library class runs."""
+    """Wrap a constructor to keep its arguments, when it is the one that a library class runs.
+
+    It also refuses sizes that cannot fit in memory.
+    """
 
     @functools.wraps(init)
     def wrapper(self: nn.Module, /, *args: Any, **kwargs: Any) -> None:
@@ -19,7 +24,8 @@ def recording(init: Callable[..., None]) -> Callable[..., None]:
             return init(self, *args, **kwargs)
         args = tuple(map(_reusable, args))
         kwargs = {name: _reusable(value) for name, value in kwargs.items()}
-        init(self, *args, **kwargs)
+        with building(cls.__name__, (*args, *kwargs.values())):
+            init(self, *args, **kwargs)
         vars(self)["_arguments"] = _snapshot(args), _snapshot(kwargs)
         vars(self)["_built_with"] = tuple(vars(self))
         return None

@@ -65,6 +65,10 @@ class StableMatrix(Coefficients):
         return False
 
     def _assign(self, value: Tensor, name: str) -> None:
+        rates = widen(value.diagonal())
+        if value.count_nonzero() == rates.count_nonzero() and rates.abs().max() < _STEP_RADIUS:
+            self.raw.copy_(torch.diag(rates / (1 - rates.square()).sqrt()))  # as every default is
+            return
         if (radius := spectral_radius(value)) >= 1:
             raise ValueError(
                 f"{name} must be stable, got an eigenvalue of modulus {radius:g}. "

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, InverseGamma
 
-from torchssm._core import full_precision, has_weight, psd_cholesky, undefined
+from torchssm._core import definite_factor, full_precision, has_weight, psd_cholesky, undefined
 from torchssm.parameters._constrained import Constrained
 from torchssm.parameters._inverse_wishart import InverseWishart
 
@@ -109,13 +109,16 @@ class Covariance(Constrained):
 def _checked_factor(value: Tensor, name: str) -> Tensor:
     """Return the triangular factor, once the matrix is known to be a covariance."""
     scales = value.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    if value.count_nonzero() == (value.diagonal(dim1=-2, dim2=-1) > 0).sum():
+        return torch.diag_embed(scales)  # every default, without the cubic work below
     tolerance = 1e-4 * scales[..., :, None] * scales[..., None, :]
     if ((value - value.mT).abs() > tolerance).any():
         raise ValueError(
             f"{name} must be symmetric, got an asymmetric matrix. "
             "If it is a Cholesky factor L, pass L @ L.mT."
         )
-    factor = psd_cholesky((value + value.mT) / 2)
+    factor = definite_factor(value)
+    factor = psd_cholesky((value + value.mT) / 2) if factor is None else factor
     if not ((factor @ factor.mT - value).abs() <= 10 * tolerance).all():
         least = torch.linalg.eigvalsh(value).min().item()
         raise ValueError(f"{name} must be positive semi-definite, got an eigenvalue of {least:g}.")

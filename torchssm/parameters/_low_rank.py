@@ -28,7 +28,8 @@ class LowRankCovariance(Covariance):
         dim, rank = loadings.shape[-2:]
         if check_count("rank", rank) >= dim:
             raise ValueError(f"rank must be below dim={dim}, got {rank}. Use a full covariance.")
-        super().__init__(loadings @ loadings.mT, dim * (rank + 1), singular=False)
+        like = loadings[..., :1].expand(*loadings.shape[:-1], dim)  # forms no matrix
+        super().__init__(like, dim * (rank + 1), singular=False)
         self.rank = rank
         self.assign_factors(loadings, noise)
         self._mark_default()

@@ -10,7 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchssm._core import (
+    TooLargeError,
     buffer_table,
+    building_for,
+    check_stored,
     module_table,
     parameter_table,
     random_scope,
@@ -46,9 +49,10 @@ def load(path: str | os.PathLike[str], model: nn.Module | None = None) -> Any:
     description, tensors = file.read(Path(path).expanduser())
     try:
         soundness.check_contents(description["modules"], tensors)
-        with random_scope(None, 0, torch.device("cpu")):  # constructors draw starting values
+        # Constructors draw starting values.
+        with random_scope(None, 0, torch.device("cpu")), building_for(tensors.values()):
             return _Reader(description["modules"], tensors, model).read()
-    except _MisfitError as error:
+    except (_MisfitError, TooLargeError) as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise ValueError(
@@ -121,6 +125,8 @@ class _Reader:
         if present is not None and self._can_keep(path, present):
             return present
         if cls is not None and issubclass(cls, Constrained):
+            if isinstance(present, Constrained) and id(present) not in self.supplied:
+                check_stored(path, tuple(present.shape))
             blank = cls.__new__(cls)  # it is no more than its tensors and options
             nn.Module.__init__(blank)
             return blank

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Dirichlet
 
-from torchssm._core import as_tensor, check_count, check_nonnegative
+from torchssm._core import as_tensor, check_count, check_memory, check_nonnegative
 from torchssm.parameters import Simplex
 from torchssm.transitions._dense import Dense
 
@@ -60,7 +60,9 @@ class LeftToRight(Masked):
     """
 
     def __init__(self, num_states: int, max_jump: int = 1) -> None:
-        states = torch.arange(check_count("num_states", num_states))
+        size = check_count("num_states", num_states)
+        check_memory("Building LeftToRight", 24 * size**2, num_states=size)
+        states = torch.arange(size)
         jumps = states - states[:, None]
         super().__init__((jumps >= 0) & (jumps <= check_count("max_jump", max_jump)), states == 0)
 

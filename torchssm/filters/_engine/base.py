@@ -8,7 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, Noise, as_sequences, check_count, keep, random_scope, refuse
+from torchssm._core import (
+    Batch,
+    Noise,
+    as_sequences,
+    check_count,
+    check_memory,
+    keep,
+    random_scope,
+    refuse,
+)
 from torchssm.filters._engine.laws import as_states, check_support
 from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
 from torchssm.models import Law, Sample, SequenceModel, StateSpaceModel
@@ -153,6 +162,8 @@ class StateSpaceEngine(SequenceModel):
 
     def _simulate_many(self, batch: Batch, count: int) -> Sample:
         """Return observations and states (S, B, T, ...)."""
+        length = batch.y.shape[1]  # each step keeps two tensors, however small, on the host
+        check_memory("Simulating step by step", 600 * length, steps=length)
         timeline, x, steps = Timeline(batch), None, []
         if batch.state is not None:
             x = self.draw_states(batch.state.belief, count)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchssm._core import Noise, identity_like, log_determinant, refuse
+from torchssm._core import Noise, check_memory, identity_like, log_determinant, refuse
 
 # Scaled Newton steps take a ratio of singular values of 1e3 to 1 + 1e-16, and 1e8 to 1 + 1e-6.
 # Beyond that, the Cholesky factor does not exist in float64.
@@ -94,6 +94,7 @@ def symmetric_root(factor: Tensor) -> Tensor:
 def rotated(anomalies: Tensor, noise: Noise) -> Tensor:
     """Mix anomalies (B, N, m) by a uniformly random rotation that keeps their mean and spread."""
     size, count = anomalies.shape[:2]
+    check_memory("Rotating", 2 * size * count**2 * anomalies.itemsize, anomalies, num_members=count)
     columns = noise.normal((size, count, count), anomalies.dtype, anomalies.device)
     columns[..., 0].fill_(1)
     basis, triangle = torch.linalg.qr(columns)

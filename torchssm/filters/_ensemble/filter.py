@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, Noise, check_above, check_choice, check_count
+from torchssm._core import Batch, Noise, check_above, check_choice, check_count, check_memory
 from torchssm.filters._engine.base import StateSpaceEngine
 from torchssm.filters._engine.laws import check_carried
 from torchssm.filters._engine.timeline import Frame, Timeline
@@ -96,6 +96,7 @@ class EnsembleKalmanFilter(StateSpaceEngine):
         return self._step(0)(model, belief, frame, noise)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
+        self._check_memory(batch, 0)
         outcomes = self._scan(self._job("likelihood", batch, hold=None))[1]
         return total_evidence(outcomes.log_likelihood).to(batch.y.dtype)
 
@@ -137,6 +138,11 @@ class EnsembleKalmanFilter(StateSpaceEngine):
     def _resumed(self, belief: EnsembleBelief) -> Window:
         return Window(belief.members[..., None])
 
+    def _check_memory(self, batch: Batch, kept: int) -> None:
+        """Count one step's analysis in float64, and the members of the steps that are `kept`."""
+        each = len(batch.y) * (16 * (batch.y.shape[2] + 1) + 2 * kept * batch.y.itemsize)
+        check_memory("Filtering", each * self.num_members, batch.y, num_members=self.num_members)
+
     def _step(self, lag: int) -> EnsembleStep:
         options = self.update == "perturbed", self.inflation, self.rotate, self.localization
         return EnsembleStep(self.num_members, *options, lag)
@@ -148,6 +154,7 @@ class EnsembleKalmanFilter(StateSpaceEngine):
             # A view would keep the whole window.
             return window.members[..., 0].clone(), outcome.log_likelihood
 
+        self._check_memory(batch, batch.y.shape[1])
         step = self._step(lag) if lag else self.step_belief
         last, rows = self._sweep(self._job("filter", batch, step=step, summarize=oldest, hold=None))
         members, evidence = zip(*rows, strict=True)

@@ -41,6 +41,7 @@ def _best_moves(
     previous: Tensor, following: Tensor, score: Tensor, log_transition: LogTransition, t: int
 ) -> tuple[Tensor, Tensor]:
     """Return each following particle's best score (B, N), and the predecessor that gives it."""
-    chunks = all_moves(log_transition, t, previous, following)
-    best = [(moves + score[:, None]).max(2) for moves in chunks]
-    return torch.cat([b.values for b in best], dim=1), torch.cat([b.indices for b in best], dim=1)
+    best, pointer = torch.empty_like(score), torch.empty_like(score, dtype=torch.long)
+    for block, moves in all_moves(log_transition, t, previous, following):
+        best[:, block], pointer[:, block] = (moves + score[:, None]).max(2)
+    return best, pointer

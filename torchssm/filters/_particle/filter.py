@@ -28,7 +28,7 @@ from torchssm.filters._engine.base import StateSpaceEngine
 from torchssm.filters._engine.laws import as_states, average_emission, check_carried
 from torchssm.filters._engine.timeline import Frame, Timeline
 from torchssm.filters._engine.warnings import CollapseWarning, collapse_is_expected
-from torchssm.filters._particle import records
+from torchssm.filters._particle import memory, records
 from torchssm.filters._particle.cloud import Cloud, refuse_nan
 from torchssm.filters._particle.decoding import best_path
 from torchssm.filters._particle.gradient import gradient_only
@@ -243,6 +243,7 @@ class ParticleFilter(StateSpaceEngine):
 
     def _run(self, name: str, batch: Batch, kept: Keep | None, gradient: str = "") -> _Pass:
         """Filter with `step_belief`, or under another `gradient` than the filter's own."""
+        memory.check_pass(batch, self.num_particles, self.checkpoint, self.parameters)
         timeline, num_steps = Timeline(batch, wait=True), batch.y.shape[1]
         step = self._step(gradient or self.gradient)
 
@@ -301,6 +302,7 @@ class ParticleFilter(StateSpaceEngine):
             ancestors = everyone(cloud.log_weights) if source is None else source.ancestors()
             return cloud.particles, cloud.log_weights, ancestors
 
+        memory.check_history(batch, self.num_particles)
         # Smoothers follow ancestors, and transport has none.
         done = self._run("history", batch, lineage, "stop" if self.gradient == "transport" else "")
         log_likelihood, _, ess, (particles, log_weights, picks) = done

@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, Noise, State, check_count, log_normalize, refuse, widen
+from torchssm._core import (
+    Batch,
+    Noise,
+    State,
+    check_count,
+    check_memory,
+    log_normalize,
+    refuse,
+    widen,
+)
 from torchssm.filters._engine.laws import check_carried
 from torchssm.filters._engine.timeline import steps_before
 from torchssm.filters._mixture.steps import take
@@ -164,6 +173,9 @@ class RaoBlackwellizedFilter(SequenceModel):
         return ByRegime(log_normalize(log_probs)[0].exp(), mean, cov, total)
 
     def _job(self, name: str, system: SwitchingSystem, batch: Batch, **options: Any) -> Job:
+        count, dim = self.num_particles, self.model.state_dim
+        num_bytes = 16 * len(batch.y) * count * dim * (dim + 1)  # moments before and after a step
+        check_memory("Filtering", num_bytes, batch.y, num_particles=count)
         start = None if batch.state is None else system.resumed(batch.state.belief[:3])
         return Job(
             name, self, self._step, system.shared(), start, readings(system, batch), **options

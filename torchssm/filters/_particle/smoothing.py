@@ -73,13 +73,18 @@ def sample_paths(
 
 def all_moves(
     log_transition: LogTransition, t: int, previous: Tensor, following: Tensor
-) -> Iterator[Tensor]:
-    """Yield log-densities (B, M, N) from all N particles to those that follow, M at a time."""
-    count = previous.shape[1]
-    for chunk in following.split(max(1, _PAIR_ENTRIES // previous.numel()), dim=1):
+) -> Iterator[tuple[slice, Tensor]]:
+    """Yield a block of M following particles, and the log-densities (B, M, N) of moves to them.
+
+    Write each block's result into a tensor made beforehand. Small results kept in a list settle in
+    the holes that the blocks leave, so that malloc cannot reuse those, and memory grows as N².
+    """
+    count, most = previous.shape[1], max(1, _PAIR_ENTRIES // previous.numel())
+    for start in range(0, following.shape[1], most):
+        chunk = following[:, start : start + most]
         size = chunk.shape[1]
         moves = log_transition(t, previous.repeat(1, size, 1), chunk.repeat_interleave(count, 1))
-        yield moves.unflatten(1, (size, count))
+        yield slice(start, start + size), moves.unflatten(1, (size, count))
 
 
 def _differentiable_paths(
@@ -148,14 +153,13 @@ def _exact(history: History, log_transition: LogTransition, t: int, picks: Tenso
     """Draw each predecessor in proportion to its weight times the density of the move."""
     previous = history.particles[:, t - 1]
     following = _take(history.particles[:, t], picks)
-    draws = []
-    for moves in all_moves(log_transition, t, previous, following):
+    draws = torch.empty_like(picks)
+    for block, moves in all_moves(log_transition, t, previous, following):
         scores = moves + history.log_weights[:, t - 1, None]
         _check_reachable(scores.amax(2), t, history.lengths)
-        draws.append(
-            multinomial(scores.softmax(2).flatten(0, 1), num_draws=1).view(scores.shape[:2])
-        )
-    return torch.cat(draws, dim=1)
+        drawn = multinomial(scores.softmax(2).flatten(0, 1), num_draws=1)
+        draws[:, block] = drawn.view(scores.shape[:2])
+    return draws
 
 
 def _metropolis(history: History, log_transition: LogTransition, t: int, picks: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchssm._core import check_memory
 from torchssm.filters._engine.warnings import ConvergenceWarning
 
 _MAX_SWEEPS = 2000
@@ -26,6 +27,8 @@ def transport(particles: Tensor, log_weights: Tensor, epsilon: float) -> Tensor:
     The weighted mean is kept, and the spread shrinks by more as `epsilon` grows. A sweep takes
     O(N²) time; the graph keeps O(N) numbers a sequence, however many sweeps were needed.
     """
+    count = particles.shape[1]
+    check_memory("Transport", 3 * count**2 * particles.itemsize, particles, num_particles=count)
     centre = particles.mean(1, keepdim=True)
     centred = particles - centre
     variance = centred.square().mean(1, keepdim=True)

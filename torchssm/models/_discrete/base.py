@@ -12,7 +12,7 @@ from torchssm.models._discrete.clustering import guess_labels, never_empty, soft
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.forecast import Mixture
 from torchssm.models._protocol.hooks import Belief, Sample
-from torchssm.models._protocol.prepare import Data
+from torchssm.models._protocol.prepare import Data, check_results
 from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.parameters.internal import constrained_in
 from torchssm.transitions import Transitions
@@ -74,6 +74,7 @@ class DiscreteModel(SequenceModel):
     def predict_batch(self, batch: Batch) -> Distribution | None:
         if self.order and batch.y.shape[1] > 1:
             return None
+        check_results(batch, 2 * self.num_states, num_states=self.num_states)
         return Mixture(self.filter_batch(batch)[0].probs, self.emission.marginals(batch))
 
     def simulate_batch(self, batch: Batch) -> Sample:

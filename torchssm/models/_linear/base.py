@@ -30,7 +30,7 @@ from torchssm.models._linear.diffuse import (
 from torchssm.models._linear.innovations import innovate
 from torchssm.models._linear.statistics import noise_gains, observation_mean
 from torchssm.models._protocol.hooks import Belief, Sample
-from torchssm.models._protocol.prepare import Data
+from torchssm.models._protocol.prepare import Data, check_results
 from torchssm.models._protocol.verbs import SequenceModel
 
 _TRANSITION_AXES = {"transition": 2, "transition_cov": 2, "transition_offset": 1}
@@ -135,6 +135,7 @@ class KalmanModel(SequenceModel):
         return total.to(batch.y.dtype)
 
     def filter_batch(self, batch: Batch) -> tuple[F.KalmanFiltered, Belief]:
+        check_results(batch, self.state_dim**2, state_dim=self.state_dim)
         if diffuse := self._diffuse_pass(batch):
             mean, cov, flat = diffuse.filter()
             belief: Belief = DiffuseBelief(*map(batch.last, (mean, cov, flat)))
@@ -153,6 +154,7 @@ class KalmanModel(SequenceModel):
 
     def _smooth_unrounded(self, batch: Batch) -> F.KalmanSmoothed:
         """Smooth, leaving a diffuse model's moments in the widest dtype for `read_out`."""
+        check_results(batch, self.state_dim**2, state_dim=self.state_dim)
         if diffuse := self._diffuse_pass(batch):
             return diffuse.smooth()
         return F.kalman_smooth(*self._operands(batch), **kalman_options(self))
@@ -198,6 +200,7 @@ class KalmanModel(SequenceModel):
         return Sample(y.to(batch.y.dtype), states.to(batch.y.dtype))
 
     def predict_batch(self, batch: Batch) -> Normal:
+        check_results(batch, self.state_dim**2, state_dim=self.state_dim)
         system = with_offsets(self.build_system(batch))
         if diffuse := self._diffuse_pass(batch):
             mean, cov, flat = diffuse.filter()

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, Normal
 from torch.nn.functional import pad
 
-from torchssm._core import Batch, check_count, check_index, reads_times, widen
+from torchssm._core import Batch, check_count, check_index, check_memory, reads_times, widen
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.hooks import Hooks, verb_scope
 from torchssm.models._protocol.prepare import Data
@@ -46,6 +46,9 @@ class Forecast:
     def symbol_probs(self, num_symbols: int) -> Tensor:
         """Return the probabilities (*batch, H, D, num_symbols) of symbols or counts 0, 1, ..."""
         exact, symbols = self._marginals, range(check_count("num_symbols", num_symbols))
+        like = self._future.y
+        num_bytes = 3 * like.numel() * like.itemsize * symbols.stop
+        check_memory("A table of probabilities", num_bytes, like, num_symbols=num_symbols)
         if exact is not None and _has_cdf(exact):
             below = [exact.cdf(torch.full_like(exact.mean, symbol)) for symbol in symbols]
         else:
@@ -69,6 +72,8 @@ class Forecast:
         seed: int | None = None,
     ) -> Tensor:
         """Draw whole futures (*batch, H, D), after a first axis for `num_samples` if given."""
+        like = self._future.y
+        prepare.check_simulation(like.shape, like, "horizon", num_samples)
         with verb_scope(self._future, generator, seed):
             return self._model.sample_batch(self._future, num_samples).y
 

@@ -1,6 +1,7 @@
 """What a model implements, on checked batches, for the public verbs to call."""
 
 import copy
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -221,6 +222,8 @@ class Hooks(Part):
         Errors put `prefix` before the names of `inputs` and `times`.
         """
         like = self.reference_tensor(state.past if isinstance(state, State) else None)
+        name = "horizon" if prefix else "num_steps"
+        prepare.check_simulation((math.prod(shape), num_steps, self.obs_dim), like, name)
         batch = prepare.unobserved(shape, num_steps, self.obs_dim, like)
         batch = batch.replace(state=prepare.state(state, batch, type(self).__name__))
         batch = batch.replace(

@@ -1,6 +1,7 @@
 """Checks and conversions that turn a caller's arguments into the fields of a `Batch`."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,8 +14,11 @@ from torchssm._core import (
     as_sequences,
     as_tensor,
     broadcast_shape,
+    check_count,
     check_index,
     check_lengths,
+    check_memory,
+    is_negligible,
     refuse,
     valid_steps,
     value_check,
@@ -61,6 +65,27 @@ def unobserved(shape: tuple[int, ...], num_steps: int, dim: int, like: Tensor) -
     size = torch.Size(shape).numel()
     lengths = torch.full((size,), num_steps, device=like.device)
     return Batch(like.new_full((size, num_steps, dim), torch.nan), lengths, shape)
+
+
+def check_simulation(
+    shape: Sequence[int], like: Tensor, name: str, num_samples: int | None = None
+) -> None:
+    """Refuse to simulate or predict a batch (B, T, D) that cannot fit. `name` is that of T."""
+    size, steps, dim = shape
+    count = 1 if num_samples is None else check_count("num_samples", num_samples)
+    # A blank, a working value and a result for each coordinate; a state and an index for each step.
+    num_bytes = count * size * steps * (3 * dim * like.itemsize + 16)
+    if not is_negligible(num_bytes):
+        sizes = {name: steps} if num_samples is None else {name: steps, "num_samples": count}
+        check_memory("Simulating or predicting", num_bytes, like, **sizes, sequences=size)
+
+
+def check_results(batch: Batch, width: int, **sizes: int) -> None:
+    """Refuse results of `width` numbers a step that cannot fit. `sizes` make up that width."""
+    size, steps, _ = batch.y.shape
+    num_bytes = size * steps * width * batch.y.itemsize
+    if not is_negligible(num_bytes):
+        check_memory("Inference", num_bytes, batch.y, **sizes, sequences=size, steps=steps)
 
 
 def inputs(name: str, value: Data | None, input_dim: int | None, batch: Batch) -> Tensor | None:

@@ -5,7 +5,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Generator, Tensor
 
-from torchssm._core import State, check_count, check_sequel, readable, reads_times
+from torchssm._core import State, check_count, check_memory, check_sequel, readable, reads_times
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.forecast import Forecast
 from torchssm.models._protocol.hooks import Hooks, Sample, verb_scope
@@ -263,6 +263,8 @@ class SequenceModel(Hooks):
         """
         shape = prepare.batch_shape(inputs, times)
         batch = self.prepare_unobserved(shape, check_count("num_steps", num_steps), inputs, times)
+        if num_samples is not None:
+            prepare.check_simulation(batch.y.shape, batch.y, "num_steps", num_samples)
         with verb_scope(batch, generator, seed):
             return self.sample_batch(batch, num_samples)
 
@@ -285,6 +287,9 @@ class SequenceModel(Hooks):
         """
         batch = self.prepare_batch(y, lengths, inputs, times, labels=labels, state=state)
         count = 1 if num_samples is None else check_count("num_samples", num_samples)
+        size, steps, _ = batch.y.shape
+        width = 8 * (vars(self).get("state_dim") or 1)  # an index, or noise and a state made of it
+        check_memory("Sampling paths", count * size * steps * width, batch.y, num_samples=count)
         with verb_scope(batch, generator, seed):
             paths = self.sample_posterior_batch(batch, count)
         paths = torch.reshape(paths, (count, *batch.shape, *paths.shape[2:]))

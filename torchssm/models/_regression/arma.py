@@ -5,7 +5,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchssm import functional as F
-from torchssm._core import Batch, center_and_scale, check_count, check_nonnegative, psd_solve, widen
+from torchssm._core import (
+    Batch,
+    center_and_scale,
+    check_count,
+    check_memory,
+    check_nonnegative,
+    psd_solve,
+    widen,
+)
 from torchssm.models._linear.base import KalmanModel
 from torchssm.models._linear.linear_gaussian import LinearGaussianSSM
 from torchssm.models._regression.companion import companion
@@ -56,6 +64,7 @@ class ARMA(KalmanModel):
     ) -> None:
         check_count("ar_order", ar_order, least=0), check_count("ma_order", ma_order, least=0)
         super().__init__(max(ar_order, ma_order + 1), 1, backend)
+        check_memory("The system of ARMA", 16 * self.state_dim**2, states=self.state_dim)
         self.ar_order, self.ma_order = ar_order, ma_order
         self.input_dim = check_count("input_dim", input_dim, least=0)
         self.variance_floor = check_nonnegative("variance_floor", variance_floor)

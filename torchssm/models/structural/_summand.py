@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchssm._core import Batch, check_count
+from torchssm._core import Batch, check_count, check_memory
 from torchssm.parameters import Part
 
 
@@ -44,6 +44,7 @@ class Summand(Part):
         super().__init__()
         self.obs_dim = check_count("obs_dim", obs_dim)
         self.state_dim = check_count("state_dim", state_dim)
+        check_memory(f"The system of {type(self).__name__}", 16 * state_dim**2, states=state_dim)
 
     def block(self, batch: Batch) -> Block:
         """Return the part's system, in the dtype and on the device of `batch.y`."""
