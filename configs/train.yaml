@@ -13,7 +13,7 @@ defaults:
 seed: 0
 output_dir: null # a fresh folder under outputs/
 resume: false # carry on the run in output_dir from its last checkpoint
-overwrite: false # delete the files of the run in output_dir, and start afresh
+overwrite: false # start afresh, and on success replace the run in output_dir
 baseline_model: null # a model config for the baseline to fit; null takes the run's own
 
 forecast: # scores forecasts of the held-out steps, beside a seasonal-naive baseline

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from hydra.utils import instantiate
+from omegaconf import OmegaConf
 
 import torchssm.training
 from torchssm.training._cli import main
@@ -83,8 +83,7 @@ def test_names_arrive_as_typed(typed, meant):
     """Only the text is looked at: nothing here opens a path."""
     key = typed.partition("=")[0].removeprefix("data.")
     config = compose_config(*as_overrides(["data=table", "data.path=a.csv", typed]))
-    config.data._target_ = "builtins.dict"
-    found = config[key] if key in config else instantiate(config.data, _convert_="all")[key]
+    found = config[key] if key in config else OmegaConf.to_container(config.data, resolve=True)[key]
     assert found == meant
 
 

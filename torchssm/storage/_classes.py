@@ -88,6 +88,18 @@ def registry() -> dict[str, type[nn.Module]]:
     return {class_name(cls): cls for cls in (*parts, *filter(is_library, family(Constrained)))}
 
 
+def importable() -> dict[str, type]:
+    """Return the exported classes that models are made of, under each of their public paths."""
+    kinds = nn.Module, distributions.Distribution
+    packages = {f"torchssm.{prefix}": package for prefix, package in _PACKAGES.items()}
+    return {
+        f"{prefix}.{name}": cls
+        for prefix, package in (packages | {"torchssm.structural": structural}).items()
+        for name in package.__all__
+        if isinstance(cls := getattr(package, name), type) and issubclass(cls, kinds)
+    }
+
+
 def family(cls: type[nn.Module]) -> Iterator[type[nn.Module]]:
     yield cls
     for subclass in cls.__subclasses__():

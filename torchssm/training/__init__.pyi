@@ -5,7 +5,7 @@ from ._methods.em import EMMethod, LBFGSMethod
 from ._methods.gradient import GradientMethod
 from ._methods.task import SequenceTask
 from ._predict.predict import Predictions, predict
-from ._run.presets import one_per_class, structural_model
+from ._presets import one_per_class, structural_model
 from ._run.run import Outcome, run
 from ._run.trainer import make_trainer
 from ._scoring.metrics import (

@@ -44,8 +44,7 @@ def _with_literal_dollars(value: str, roots: set[str]) -> str:
 
     def escaped(match: re.Match[str]) -> str:
         refers = match[3] or (match[2] and match[2].split(".")[0] in roots)
-        # Hydra resolves the data's config twice as it builds it, and each time undoes one escape.
-        return match[0] if refers and not match[1] else r"\\\${"
+        return match[0] if refers and not match[1] else r"\${"
 
     return _REFERENCE.sub(escaped, value)
 

@@ -234,6 +234,19 @@ def run():
     torchssm.save(model, "run/model.safetensors")
 
 
+def test_a_failing_command_keeps_earlier_predictions(run):
+    again = "predict", "run", "data.path=new.csv", "output_dir=out", "overwrite=true"
+    command(*again)
+    Path("out/states.csv").write_text("earlier")
+    with pytest.raises(SystemExit, match="TORCHSSM_MAX_GIGABYTES"):
+        command(*again, f"horizon={10**15}")
+    Path("out/classes.csv").mkdir()
+    with pytest.raises(SystemExit, match="is a folder"):
+        command(*again, "horizon=0")
+    assert Path("out/states.csv").read_text() == "earlier"
+    assert Path("out/forecast.csv").exists()
+
+
 def test_earlier_predictions_are_replaced_only_on_request(run):
     for _ in range(2):
         command("predict", "run", "data.path=new.csv")

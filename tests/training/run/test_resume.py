@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from omegaconf import OmegaConf
 
 import torchssm
 from torchssm.learning._fit import journal as _journal
@@ -224,3 +225,116 @@ def test_both_loggers_hold_the_learning_curve():
     curve = result(*options)[1]["gradient"]["val/nll"]
     events = reading.EventAccumulator("board/logs/version_0").Reload()
     assert [event.value for event in events.Scalars("val/nll")] == pytest.approx(curve)
+
+
+def fail(*_, **__):
+    raise ValueError("It failed.")
+
+
+def failing(monkeypatch, where, *options):
+    config = compose_config(*QUIET, *options)
+    with monkeypatch.context() as patch:
+        if where == "report":
+            config.report = {"_target_": f"{__name__}.fail"}
+        else:
+            patch.setattr(f"torchssm.training._run.run.{where}", fail)
+        with pytest.raises(ValueError, match="It failed"):
+            run(config)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("switch", ["resume=true", "overwrite=true"])
+@pytest.mark.parametrize("where", ["_fit", "_evaluate", "_baseline_metrics", "report"])
+def test_a_failing_command_changes_no_result_and_can_be_resumed(monkeypatch, switch, where):
+    train(*GRADIENT, "trainer.max_epochs=1")
+    Path("out/report.html").write_text("the first report")
+    before, longer = files(), (*GRADIENT, "trainer.max_epochs=2")
+    failing(monkeypatch, where, *longer, switch)
+    assert {k: v for k, v in files().items() if "unfinished_" not in k} == before
+    assert (files() == before) == (where == "_fit")  # progress is kept, and nothing else
+    assert train(*longer, "resume=true") == train(*longer, "output_dir=unbroken")
+    assert sorted(os.listdir("out")) == sorted(os.listdir("unbroken"))
+
+
+def test_an_interrupted_overwrite_resumes_under_its_own_config(monkeypatch):
+    train(*EM)
+    failing(monkeypatch, "_evaluate", *EM, "model.num_states=3", "overwrite=true")
+    train(*EM, "resume=true")
+    assert load_checkpoint("out/best.ckpt").num_states == 2
+    train(*EM, "model.num_states=3", "resume=true")
+    assert torchssm.load("out/model.safetensors").num_states == 3
+    assert sorted(os.listdir("out/logs")) == ["version_0", "version_1"]  # its own two
+    assert not list(Path("out").glob("unfinished*"))
+
+
+@pytest.mark.parametrize("damage", ["cut", "flip"])
+def test_a_damaged_checkpoint_costs_no_result(damage):
+    train(*EM)
+    content = Path("out/last.ckpt").read_bytes()
+    value = load_checkpoint("out/last.ckpt").constrained("emission.mean").raw.detach().numpy()
+    flipped = content.replace(value.tobytes(), (value + 1).tobytes())
+    Path("out/last.ckpt").write_bytes(content[:500] if damage == "cut" else flipped)
+    before = files()
+    with pytest.raises(ValueError, match=r"out.last\.ckpt is damaged"):
+        train(*EM, "resume=true")
+    assert files() == before
+
+
+def test_a_run_does_not_resume_on_reordered_or_changed_rows():
+    rows = [str(t * 7 % 11) for t in range(40)]
+    options = (*EM, "data=table", "data.path=data.csv", "report=null", "output_dir=out")
+
+    def resume(rows):
+        Path("data.csv").write_text("\n".join(["y", *rows]))
+        return run(compose_config(*options, "resume=true"))
+
+    first = resume(rows)
+    for other in ([rows[1], rows[0], *rows[2:]], [*rows[:-1], "0.5"]):  # measured alike
+        with pytest.raises(ValueError, match=r"other data.*order of the rows"):
+            resume(other)
+    assert resume([f"{row}.0" for row in rows]) == first
+
+
+def test_a_stored_run_is_only_compared_and_never_written_through():
+    train(*EM)
+    Path("mine.txt").write_text("mine")
+    for name in ("metrics.json", "best.ckpt"):
+        Path("out", name).unlink()
+    Path("out/best.ckpt").symlink_to(Path("mine.txt").resolve())
+    text, marker = Path("out/config.yaml").read_text(), "{_target_: os.mkdir, _args_: [marker]}"
+    text = text.replace("report: null", f"report: {marker}")
+    Path("out/config.yaml").write_text(text.replace("seed: 0", "seed: ${oc.decode:0}"))
+    with pytest.raises(ValueError, match=r"had seed=\$\{oc.decode"):
+        train(*EM, "resume=true")
+    Path("out/config.yaml").write_text(text)
+    train(*EM, "resume=true")
+    assert Path("mine.txt").read_text() == "mine"
+    assert not Path("marker").exists()
+
+
+@pytest.mark.parametrize("method", [EM, (*GRADIENT, "trainer.max_epochs=1")], ids=["em", "adam"])
+def test_lightning_s_slurm_checkpoints_are_ignored(monkeypatch, method):
+    right = train(*method, "output_dir=plain")
+    stale = torch.load("plain/best.ckpt", weights_only=True)
+    stale["state_dict"]["model.emission._mean.raw"] += 5
+    Path("out").mkdir()
+    for place in ("out/hpc_ckpt_1.ckpt", "hpc_ckpt_1.ckpt"):
+        torch.save(stale, place)
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    assert train(*method) == right
+    assert set(os.listdir("out")) == {*os.listdir("plain"), "hpc_ckpt_1.ckpt"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["${a}", r"b\${seed}"])
+def test_a_name_like_an_interpolation_survives_storage(name):
+    Path("a.csv").write_text("\n".join([f"{name},z", *(f"{t % 7},0" for t in range(40))]))
+    config = compose_config(*EM, "data=table", "data.path=a.csv", "report=null", "output_dir=out")
+    config.data.columns = [name.replace("\\", "\\\\").replace("$", r"\$")]
+    first = run(config)
+    assert torchssm.load("out/model.safetensors").metadata["schema"]["columns"] == [name]
+    assert load_checkpoint("out/best.ckpt").obs_dim == 1
+    inner = OmegaConf.create(torch.load("out/last.ckpt", weights_only=True)["config"])
+    for again in (config, OmegaConf.load("out/config.yaml"), inner):
+        assert again.data.columns[0] == name
+        assert run(OmegaConf.merge(again, {"resume": True})) == first

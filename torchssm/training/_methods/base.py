@@ -10,6 +10,7 @@ from pytorch_lightning import Trainer
 
 from torchssm.learning.internal import Journal, is_noisy
 from torchssm.models import SequenceModel
+from torchssm.training._building import escaped
 from torchssm.training._data.datamodule import SequenceDataModule
 from torchssm.training._methods.callbacks import Curves
 from torchssm.training._methods.checkpoints import read_checkpoint, write_checkpoint
@@ -21,10 +22,15 @@ class Job:
     """What a method has to work with."""
 
     data: SequenceDataModule
-    config: dict[str, Any]  # stored in checkpoints
+    config: dict[str, Any]  # resolved
     checkpoint: Path  # where the fitted model goes
     last: Path  # where progress goes; if it exists, the method carries on from there
     make_trainer: Callable[..., Trainer]  # the configured Trainer, given changes to its options
+
+    @property
+    def stored_config(self) -> dict[str, Any]:
+        """The config as checkpoints hold it."""
+        return escaped(self.config)
 
     def journal(self) -> Journal:
         """Return the progress of a method that runs outside Lightning, kept in `last`."""
@@ -34,7 +40,7 @@ class Job:
 
     def _save_journal(self, journal: dict[str, Any]) -> None:
         state = {f"model.{name}": value for name, value in journal["parameters"].items()}
-        checkpoint = {"state_dict": state, CONFIG_KEY: self.config, "journal": journal}
+        checkpoint = {"state_dict": state, CONFIG_KEY: self.stored_config, "journal": journal}
         write_checkpoint(checkpoint, self.last)
 
 

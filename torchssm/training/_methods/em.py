@@ -45,7 +45,7 @@ class EMMethod:
         model.cpu()
         if not result.converged and trainer.is_global_zero:
             warn_unconverged(self.name, "its max_iter")
-        trainer.strategy.connect(SequenceTask(model, config=job.config))
+        trainer.strategy.connect(SequenceTask(model, config=job.stored_config))
         trainer.save_checkpoint(job.checkpoint, weights_only=True)
         return {"objective": result.history}
 

@@ -108,7 +108,7 @@ class GradientMethod:
     def _task(self, model: SequenceModel, job: Job) -> SequenceTask:
         keys = ("learning_rate", "network_learning_rate", "weight_decay", "monitor")
         options = {key: getattr(self, key) for key in (*keys, "tol", "decay_patience")}
-        return SequenceTask(model, config=job.config, **options)
+        return SequenceTask(model, config=job.stored_config, **options)
 
 
 @contextmanager

@@ -19,6 +19,7 @@ from torchssm.training._config import CONFIGS
 from torchssm.training._predict.frames import write_csv
 from torchssm.training._predict.future import changed_column
 from torchssm.training._predict.predict import PARTS, Predictions, predict
+from torchssm.training._replacing import replacing
 
 _EXAMPLE = "torchssm predict RUN data.path=new.csv"
 _VERBATIM = ("data.path", "output_dir", "separator", "decimal", "data.separator", "data.decimal")
@@ -182,9 +183,7 @@ def _write(result: Predictions, folder: Path, style: tuple[str, str]) -> None:
     """Put the files in place once all are whole, and leave no earlier one to pass for new."""
     with TemporaryDirectory(dir=folder, prefix=".partial") as draft:
         for name, frame in result.frames.items():
-            write_csv(frame, Path(draft, name), *style)
-        for name in PARTS:
-            if name in result.frames:
-                Path(draft, name).replace(folder / f"{name}.csv")
-            else:
-                (folder / f"{name}.csv").unlink(missing_ok=True)
+            write_csv(frame, Path(draft, f"{name}.csv"), *style)
+        with replacing(folder, [f"{name}.csv" for name in PARTS]) as move_in:
+            for name in result.frames:
+                move_in(Path(draft, f"{name}.csv"))

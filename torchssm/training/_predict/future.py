@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchssm._core import Batch
+from torchssm._core import Batch, check_memory
 from torchssm.data import Table
 from torchssm.data.internal import OF_DATES
 from torchssm.models import Forecast, SequenceModel
@@ -82,6 +82,7 @@ def _future(table: Table, starts: Tensor, horizon: int) -> _Future:
                 "for each step to forecast, with its inputs filled in and its observations empty."
             )
     elif extra := max(horizon - int(counts.min()), 0):
+        check_memory("A table of forecasts", 64 * extra * len(times), horizon=horizon)
         counts, beyond = counts.clamp(min=horizon), table.lengths[:, None] + torch.arange(extra)
         times = pad(times, (0, extra)).scatter(1, beyond, table.future_times(extra))
         inputs = None if inputs is None else _calendar_inputs(table, times)

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchssm._core import check_count, check_coverage
+from torchssm._core import TooLargeError, check_count, check_coverage
 from torchssm.data import Table
 from torchssm.models import Classifies, SequenceModel
 from torchssm.models.internal import verb_scope
@@ -82,6 +82,8 @@ def predict(
         try:
             with verb_scope(batch, None, seed):
                 result.frames[name] = part()
+        except TooLargeError:  # a mistake in the call, and nothing that the model lacks
+            raise
         except (NotImplementedError, ValueError) as error:
             result.notes.append(f"Skipped {name}. {error}")
     if "forecast" in result.frames:

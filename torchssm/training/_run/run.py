@@ -1,12 +1,13 @@
 """One run, from a config to a folder of results."""
 
+import uuid
 import warnings
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Trainer
 
@@ -16,14 +17,23 @@ from torchssm.learning.internal import is_noisy
 from torchssm.models import Classifies, SequenceModel
 from torchssm.parameters import Part
 from torchssm.storage import save
+from torchssm.training._building import build
 from torchssm.training._data.datamodule import SequenceDataModule
+from torchssm.training._data.fingerprint import fingerprint
 from torchssm.training._data.splits import model_arguments, scored_lengths
 from torchssm.training._methods.base import Job, Method
 from torchssm.training._methods.callbacks import Curves
 from torchssm.training._methods.checkpoints import CheckpointFiles, build_model
 from torchssm.training._methods.em import EMMethod, LBFGSMethod
 from torchssm.training._methods.task import SequenceTask
-from torchssm.training._run.folder import as_recorded, check_switches, claim_folder, write_json
+from torchssm.training._run.folder import (
+    Claim,
+    as_recorded,
+    check_switches,
+    claim_folder,
+    publishing,
+    write_json,
+)
 from torchssm.training._run.progress import EpochProgress
 from torchssm.training._run.ranks import check_strategy, join_ranks
 from torchssm.training._scoring.forecasts import Forecasts, ForecastScoring
@@ -58,10 +68,10 @@ class Outcome(NamedTuple):
 
 def run(config: DictConfig) -> dict[str, float]:
     """Fit, score and report what a config describes. Returns the contents of metrics.json."""
-    data = instantiate(config.data, _convert_="all")
+    data = build(_resolved(config.data), _convert_="all")
     settings = _settings(config, data)
-    method, baseline = instantiate(settings["method"]), instantiate(settings["baseline"])
-    report = instantiate(settings["report"], _partial_=True)
+    method, baseline = build(settings["method"]), build(settings["baseline"])
+    report = build(settings["report"], _partial_=True)
     _rehearse(settings, data, method)
     if settings["baseline_model"] and baseline is not None:
         _rehearse(settings | {"model": settings["baseline_model"]}, data, baseline)
@@ -69,32 +79,35 @@ def run(config: DictConfig) -> dict[str, float]:
     scoring = ForecastScoring(**settings["forecast"]) if wanted else None
     naive = scoring(None, data) if scoring else None  # first, as it meets any mistake
     trainer = _trainer(settings, Path(), logger=False)
-    folder = _shared_folder(settings, trainer)
-    outcome = Outcome({}, data, folder, naive, as_recorded(settings, folder), {})
+    with ExitStack() as stack:
+        own = stack.enter_context(claim_folder(settings)) if trainer.is_global_zero else None
+        folder, work = _shared_folders(own, trainer)
+        outcome = Outcome({}, data, folder, naive, as_recorded(settings, folder), {})
 
-    fit, outcome.curves[method.name] = _fit(method, _job(outcome), scoring)
-    outcome.fits[method.name] = fit
-    if trainer.is_global_zero:  # before the baseline, which may be slow or fail
-        fit.model.metadata["schema"] = data.table.schema
-        save(fit.model, folder / "model.safetensors")
-    if not settings["baseline_model"]:
-        baseline = _comparable(baseline, method, fit.model)
-    metrics = fit.metrics | _baseline_metrics(outcome, baseline, scoring)
-    if trainer.is_global_zero:
-        write_json(folder / "metrics.json", metrics)
-        write_json(folder / "parameters.json", _listed(fit.model))
-        if report is not None:
-            report(outcome)
+        fit, outcome.curves[method.name] = _fit(method, _job(outcome, work), scoring)
+        outcome.fits[method.name] = fit
+        if own is not None:  # before the baseline, which may be slow or fail
+            fit.model.metadata["schema"] = data.table.schema
+            save(fit.model, work / "model.safetensors")
+        if not settings["baseline_model"]:
+            baseline = _comparable(baseline, method, fit.model)
+        metrics = fit.metrics | _baseline_metrics(outcome, work, baseline, scoring)
+        if own is not None:
+            write_json(work / "parameters.json", _listed(fit.model))
+            write_json(work / "metrics.json", metrics)
+            with publishing(own):
+                if report is not None:
+                    report(outcome)
     return metrics
 
 
 def _baseline_metrics(
-    outcome: Outcome, baseline: Method | None, scoring: ForecastScoring | None
+    outcome: Outcome, work: Path, baseline: Method | None, scoring: ForecastScoring | None
 ) -> dict[str, float]:
     """Fit the baseline into `outcome`. Return its scores and those of the seasonal-naive one."""
     metrics: dict[str, float] = {}
     if baseline is not None:
-        fit, curves = _fit(baseline, _job(outcome, is_baseline=True), scoring)
+        fit, curves = _fit(baseline, _job(outcome, work, is_baseline=True), scoring)
         name = type(fit.model).__name__ if outcome.config["baseline_model"] else baseline.name
         outcome.fits[name], outcome.curves[name] = fit, curves
         metrics |= {f"baseline/{k}": v for k, v in fit.metrics.items()}
@@ -103,8 +116,8 @@ def _baseline_metrics(
     return metrics
 
 
-def _job(outcome: Outcome, is_baseline: bool = False) -> Job:
-    config, folder = outcome.config, outcome.folder
+def _job(outcome: Outcome, folder: Path, is_baseline: bool = False) -> Job:
+    config = outcome.config
     best, last = "best.ckpt", "last.ckpt"
     if is_baseline:
         config = config | {"model": config["baseline_model"] or config["model"]}
@@ -114,11 +127,10 @@ def _job(outcome: Outcome, is_baseline: bool = False) -> Job:
     )
 
 
-def _shared_folder(settings: dict[str, Any], trainer: Trainer) -> Path:
-    """The first process claims the folder before it starts the others, and then tells them."""
-    folder = str(claim_folder(settings)) if trainer.is_global_zero else ""
+def _shared_folders(claim: Claim | None, trainer: Trainer) -> tuple[Path, Path]:
+    """The first process claims the folders before it starts the others, and then tells them."""
     join_ranks(trainer)
-    return Path(trainer.strategy.broadcast(folder))
+    return trainer.strategy.broadcast((claim.folder, claim.work) if claim else (Path(), Path()))
 
 
 def _comparable(baseline: Method | None, method: Method, model: SequenceModel) -> Method | None:
@@ -132,10 +144,15 @@ def _comparable(baseline: Method | None, method: Method, model: SequenceModel) -
     return None if baseline is None or baseline.name == method.name else baseline
 
 
+def _resolved(config: Any) -> Any:
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
+
 def _settings(config: DictConfig, data: SequenceDataModule) -> dict[str, Any]:
     """Return the config as plain values, with the data's measurements filled in."""
     filled = OmegaConf.merge(config, {"measured": data.measure()})
-    settings: Any = OmegaConf.to_container(filled, resolve=True, throw_on_missing=True)
+    settings = _resolved(filled)
+    settings["measured"]["fingerprint"] = fingerprint(data.parts, data.table)
     check_count("seed", settings["seed"], least=0)
     check_switches(settings)
     check_count("trainer.max_epochs", settings["trainer"]["max_epochs"])
@@ -189,17 +206,17 @@ def _check_alphabet(num_symbols: Any, data: SequenceDataModule) -> None:
 
 
 def _trainer(settings: dict[str, Any], folder: Path, **changes: Any) -> Trainer:
-    options = {"default_root_dir": str(folder), "enable_checkpointing": "callbacks" in changes}
+    # Under SLURM, Lightning loads any hpc_ckpt_N.ckpt in its root. This one is not yet on disk.
+    root = folder / f"lightning_{uuid.uuid4().hex}"
+    options = {"default_root_dir": str(root), "enable_checkpointing": "callbacks" in changes}
     if "logger" not in changes:
         logger = settings["logger"]
-        options["logger"] = instantiate(logger, save_dir=str(folder)) if logger else False
+        options["logger"] = build(logger, save_dir=str(folder)) if logger else False
     if "callbacks" not in changes:
         options["enable_progress_bar"] = False
     elif settings["trainer"]["enable_progress_bar"]:
         changes["callbacks"] = [*changes["callbacks"], EpochProgress()]
-    trainer = instantiate(settings["trainer"], _partial_=True, _convert_="all")(
-        **options, **changes
-    )
+    trainer = build(settings["trainer"], _partial_=True, _convert_="all")(**options, **changes)
     trainer.strategy.checkpoint_io = CheckpointFiles()
     return trainer
 

@@ -2,7 +2,7 @@
 
 import copy
 
-from torchssm._core import check_count
+from torchssm._core import check_count, check_memory
 from torchssm.models import SequenceClassifier, SequenceModel
 from torchssm.models.structural import (
     AR,
@@ -14,6 +14,8 @@ from torchssm.models.structural import (
     Structural,
     Trend,
 )
+
+_MODULE_BYTES = 2000  # the dicts of one empty nn.Module
 
 
 def structural_model(
@@ -51,5 +53,7 @@ def one_per_class(
             f"A classifier needs 2 or more classes, got {num_classes}. Name the column that holds "
             "each sequence's class in data.labels."
         )
+    each = _MODULE_BYTES + sum(tensor.nbytes for tensor in model.state_dict().values())
+    check_memory("Building a classifier", each * num_classes, num_classes=num_classes)
     copies = [copy.deepcopy(model) for _ in range(num_classes)]
     return SequenceClassifier(copies, temperature=temperature)
