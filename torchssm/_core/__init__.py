@@ -104,6 +104,7 @@ from torchssm._core.torch_private import (
     under_transform,
     unsaved_buffers,
     validates,
+    without_saving_hooks,
 )
 from torchssm._core.unimplemented import naming_undefined, undefined
 
@@ -206,4 +207,5 @@ __all__ = [
     "value_check",
     "widen",
     "widest_dtype",
+    "without_saving_hooks",
 ]

@@ -81,6 +81,20 @@ def lasting() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def without_saving_hooks() -> Iterator[None]:
+    """Keep a block's graph away from `torch.utils.checkpoint` and other hooks on saved tensors."""
+    stack, hooks = torch._C._autograd, []
+    while pair := stack._top_saved_tensors_default_hooks(True):
+        hooks.append(pair)
+        stack._pop_saved_tensors_default_hooks()
+    try:
+        yield
+    finally:
+        for pair in reversed(hooks):
+            stack._push_saved_tensors_default_hooks(*pair)
+
+
 def module_table(module: nn.Module) -> dict[str, Any]:
     """Return the live table of submodules, with those that repeat or are None."""
     return module._modules

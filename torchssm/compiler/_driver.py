@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._core import Noise, random_scope, readable, under_transform
+from torchssm._core import Noise, readable, under_transform
 from torchssm.compiler import _trees as trees
 from torchssm.compiler._errors import EagerOnlyError
 from torchssm.compiler._particles import run_particles
 from torchssm.compiler._phase import Phase, Step, compile_phase
-from torchssm.compiler._probe import Probe, Reading
+from torchssm.compiler._probe import Probe, Reading, aside
 from torchssm.compiler._program import Arguments, FaultError, Program
 from torchssm.compiler._replay import disagreement, replay
 from torchssm.compiler._sequences import run_sequences
@@ -24,7 +24,6 @@ from torchssm.models.internal import Driver, Job
 
 _MOST_PHASES = 8
 _MOST_VERSIONS = 8
-_CPU = torch.device("cpu")
 
 
 class UnexpectedlyEagerError(EagerOnlyError):
@@ -96,7 +95,7 @@ class CompilingDriver(Driver):
         start_key = (*key, belief_form if job.swarm is None else job.belief is None)
         program, is_batch = version.programs.get(start_key), len(series.active) > 1
         if program is None or (isinstance(program, Program) and is_batch not in program.checked_on):
-            with self._lock, torch.inference_mode(False), random_scope(None, 0, _CPU):
+            with self._lock, aside():
                 try:
                     program = program or _program(job, arguments, needs, version.phases, key)
                     _check(job, program, arguments, inputs if needs else [])

@@ -142,13 +142,27 @@ def _wave(x: Value, quarters: int) -> Value:
 
 
 @_inlined_at_first
-def sin(x: Value) -> Value:
+def sine(x: Value) -> Value:
     return _wave(x, 0)
 
 
 @_inlined_at_first
-def cos(x: Value) -> Value:
+def cosine(x: Value) -> Value:
     return _wave(x, 1)
+
+
+def sin(x: Value) -> Value:
+    return sine(_reducible(x))
+
+
+def cos(x: Value) -> Value:
+    return cosine(_reducible(x))
+
+
+def _reducible(angle: Value) -> Value:
+    """Leave to the eager loop an angle whose quarter turns a float64 cannot count."""
+    angle.graph.faults.append((abs(angle) > 2.0**48) & (abs(angle) < math.inf))
+    return angle
 
 
 def sigmoid(x: Value) -> Value:

@@ -4,16 +4,11 @@ import sysconfig
 import traceback
 from pathlib import Path
 
+import numpy as np
 import torch
 
-_LIBRARIES = tuple(
-    str(folder)
-    for folder in (
-        Path(__file__).parents[1],
-        Path(torch.__file__).parent,
-        sysconfig.get_path("stdlib"),
-    )
-)
+_PACKAGES = tuple(str(Path(package.__file__ or "").parent) for package in (torch, np))
+_PACKAGES += (str(Path(__file__).parents[1]),)
 
 
 class CompileError(RuntimeError):
@@ -32,5 +27,5 @@ def refusal(problem: str, remedy: str) -> CompileError:
 
 
 def _is_library(path: str) -> bool:
-    is_installed_beside = "site-packages" in path and not path.startswith(_LIBRARIES[:2])
-    return path.startswith(("<frozen", *_LIBRARIES)) and not is_installed_beside
+    is_standard = path.startswith(("<frozen", sysconfig.get_path("stdlib")))
+    return path.startswith(_PACKAGES) or (is_standard and "site-packages" not in path)

@@ -68,14 +68,18 @@ class _Sweep:
         )
 
     def particles(self, steps: int | slice) -> Tensor:
-        """Return the candidates (B, [T,] K, N, n)."""
+        """Return the candidates (B, [T,] K, N, n). Here and below, a view would keep all steps."""
         plan = self._plan
         values = self._columns(steps, plan.belief_at, plan.num_kinds * plan.state_size)
-        return values.unflatten(-1, (plan.num_kinds, -1)).transpose(-2, -3).to(self._form.dtype)
+        return (
+            values.unflatten(-1, (plan.num_kinds, -1))
+            .transpose(-2, -3)
+            .to(self._form.dtype, copy=True)
+        )
 
     def log_weights(self, steps: int | slice) -> Tensor:
         """Return (B, [T,] K N)."""
-        return self._log_weights[:, _after_start(steps), : self._total].to(self._real)
+        return self._log_weights[:, _after_start(steps), : self._total].to(self._real, copy=True)
 
     def extra(self) -> Tensor:
         """Return what the move gives beside its gains, (B, T, N)."""
@@ -83,7 +87,7 @@ class _Sweep:
         return self._columns(slice(None), column, 1)[..., 0].to(self._real)
 
     def ancestors(self) -> Tensor:
-        history = self._history
+        history = self.history
         own = np.arange(self._plan.num_particles)
         return torch.from_numpy(np.where(history.resampled[..., None], history.ancestors, own))
 
@@ -92,7 +96,7 @@ class _Sweep:
         self._shared = self.program.shared_buffer(self._arguments.shared)
         self._frames = np.concatenate([as_doubles(x, size, count) for x in self._series], 2)
         width = (-(-self._total // LANES) + (plan.num_kinds > 1)) * LANES  # `store` may overrun
-        history = self._history = kernels.History(
+        history = self.history = kernels.History(
             aligned(np.empty, size, count + 1, self._vectors, self.program.row_size, LANES),
             aligned(np.empty, size, count + 1, width),
             np.empty((size, count, plan.num_particles), np.int32),
@@ -113,7 +117,7 @@ class _Sweep:
         return *whole, *(as_tensor(x, x.shape, self._real) for x in (history.evidence, history.ess))
 
     def backward(self, given: Any, needs: Any) -> list[Tensor | None]:
-        history, shared, (size, count) = self._history, self._arguments.shared, self._active.shape
+        history, shared, (size, count) = self.history, self._arguments.shared, self._active.shape
         like = history.rows[:0], history.log_weights[:0], np.zeros((size, count))
         rows, log_weights, evidence = (
             absent if grad is None else np.ascontiguousarray(grad.numpy(), np.float64)
@@ -161,7 +165,7 @@ class _Sweep:
             kernel,
             size,
             *(functions[self._phases], self._shared, self._frames),
-            *(np.ascontiguousarray(self._active), self._plan, self._history, *rest),
+            *(np.ascontiguousarray(self._active), self._plan, self.history, *rest),
             threads=torch.get_num_threads(),
             work=size * count * self._vectors * (self.program.phases[-1].work + 100),
         )
@@ -176,7 +180,10 @@ class _Loop(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, sweep: _Sweep, num_start: int, *tensors: Tensor) -> tuple[Tensor, ...]:
         results = sweep.forward(tensors[len(tensors) - num_start :])
+        # As saved tensors, the large arrays are freed after the backward pass, or checkpointed.
+        ctx.save_for_backward(*results[:2], torch.from_numpy(sweep.history.ancestors))
         ctx.sweep = copy.copy(sweep)  # The original comes to hold the results, and so the graph.
+        ctx.sweep.history = sweep.history[3:]
         ctx.mark_non_differentiable(*results[3 if sweep.program.phases[0].backward else 0 :])
         ctx.set_materialize_grads(False)
         return results
@@ -188,4 +195,6 @@ class _Loop(torch.autograd.Function):
                 "A compiled particle filter has first derivatives only, one at a time. Use the "
                 "filter without torchssm.compile."
             )
-        return None, None, *ctx.sweep.backward(given, ctx.needs_input_grad[2:])
+        sweep, saved = copy.copy(ctx.sweep), [x.detach().numpy() for x in ctx.saved_tensors]
+        sweep.history = kernels.History(*saved, *sweep.history)
+        return None, None, *sweep.backward(given, ctx.needs_input_grad[2:])

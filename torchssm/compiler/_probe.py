@@ -1,13 +1,13 @@
 """Run as little of a model as shows what its compiled step depends on."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchssm._core import random_scope
+from torchssm._core import random_scope, without_saving_hooks
 from torchssm.compiler import _trees as trees
 from torchssm.compiler._errors import CompileError, EagerOnlyError
 from torchssm.compiler._phase import Step
@@ -24,6 +24,14 @@ class Reading(NamedTuple):
     own: list[Tensor]  # those with a row for each sequence
 
 
+@contextmanager
+def aside() -> Iterator[None]:
+    """Do work that only a first call does, so that it leaves no trace in that call."""
+    cpu = torch.device("cpu")
+    with torch.inference_mode(False), without_saving_hooks(), random_scope(None, 0, cpu):
+        yield
+
+
 class Probe:
     """Runs a model's three laws on a fixed example, or whole steps if a user's code is in those."""
 
@@ -35,11 +43,7 @@ class Probe:
     @torch.no_grad()
     def read(self, job: Job, make_step: Callable[[], Step], size: int) -> Reading:
         if not self._is_warm:  # Caches fill, and only the later runs see their tensors.
-            with (
-                random_scope(None, 0, torch.device("cpu")),
-                torch.inference_mode(False),
-                torch.no_grad(),
-            ):
+            with aside(), torch.no_grad():
                 self._warm_up(job, make_step, size)
         try:
             reading, is_opaque = self._watch(job, make_step, size)

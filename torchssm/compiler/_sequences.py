@@ -1,6 +1,7 @@
 """Run a compiled step over a batch, with a sequence in each lane, as one node of autograd."""
 
 import contextvars
+import copy
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -56,8 +57,10 @@ class _Sweep:
     def forward(self) -> list[Tensor]:
         program, count = self.program, self.count
         self.shared = program.shared_buffer(self.arguments.shared)
-        self.frames = self._lanes(np.empty, count, sum(leaf.size for _, leaf in self.in_frames))
-        self.rows = self._lanes(np.empty, count + 1, self._row_size())
+        self.frames: Any = self._lanes(
+            np.empty, count, sum(leaf.size for _, leaf in self.in_frames)
+        )
+        self.rows: Any = self._lanes(np.empty, count + 1, self._row_size())
         for tensor, (at, leaf) in zip(self.series, self.in_frames, strict=True):
             if program.reads(at, leaf.size):
                 kernels.pack(as_doubles(tensor, self.size, count), self.frames, 0, at, True)
@@ -157,11 +160,15 @@ class _Loop(torch.autograd.Function):
             ]
         ctx.mark_non_differentiable(*(x for x, has in zip(results, flags, strict=True) if not has))
         ctx.set_materialize_grads(False)
+        # As saved tensors, the buffers are freed after the backward pass, and can be checkpointed.
+        ctx.save_for_backward(torch.from_numpy(sweep.frames), torch.from_numpy(sweep.rows))
+        sweep.frames = sweep.rows = None
         return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
-        sweep: _Sweep = ctx.sweep
+        sweep: _Sweep = copy.copy(ctx.sweep)
+        sweep.frames, sweep.rows = (x.numpy() for x in ctx.saved_tensors)
         is_plain = not (torch.is_grad_enabled() or gradients_are_batched())
         differentiate = sweep.backward if is_plain else sweep.backward_with_graph
         with torch.enable_grad() if not is_plain else nullcontext():

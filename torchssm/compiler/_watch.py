@@ -14,6 +14,7 @@ from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
 
 from torchssm.compiler._errors import refusal
+from torchssm.compiler._lowering.matrices import REWRITES
 from torchssm.models import Deterministic
 
 _PLAIN = frozenset(
@@ -36,7 +37,7 @@ class Substituting(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         options = {name: self._swapped(value) for name, value in (kwargs or {}).items()}
-        return func(*self._swapped(args), **options)
+        return REWRITES.get(func, func)(*self._swapped(args), **options)
 
     def _swapped(self, item: Any) -> Any:
         if type(item) in (list, tuple):

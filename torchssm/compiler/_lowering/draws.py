@@ -122,4 +122,5 @@ _DRAWS: dict[str, Callable[..., Tensor]] = {
     "bernoulli_": lambda source, like, p=0.5: _bernoulli(source, like, p),
     "multinomial": Drawing.categorical,
     "_standard_gamma": Drawing.gamma,
+    "_sample_dirichlet": lambda source, sizes: (parts := source.gamma(sizes)) / parts.sum(-1, True),
 }

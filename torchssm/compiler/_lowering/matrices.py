@@ -6,10 +6,21 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchssm.compiler import _elementary as fn
 from torchssm.compiler._graph import Value
 from torchssm.compiler._lowering.arrays import Array, as_array, each, where
+
+
+def _determinant(matrix: Tensor) -> Tensor:
+    sign, log_size = torch.linalg.slogdet(matrix)
+    return sign * log_size.exp()
+
+
+REWRITES = dict.fromkeys((torch.det, torch.linalg.det, Tensor.det), _determinant)
+"""Functions that are traced in another form. Torch's own gradient of this one takes an SVD."""
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -100,11 +111,6 @@ def _invert(a: Array, check_errors: bool = False) -> Any:
     return inverse, _checked(status, check_errors)
 
 
-def _determinant(matrix: Array) -> Value:
-    triangle, _, sign = _eliminate(matrix, matrix[:, :0])
-    return reduce(operator.mul, triangle.diagonal(), sign)
-
-
 def _log_determinant(matrix: Array) -> tuple[Value, Value]:
     triangle, _, sign = _eliminate(matrix, matrix[:, :0])
     pivots = triangle.diagonal()
@@ -146,6 +152,5 @@ MATRICES: dict[str, Callable[..., Any]] = {
     "linalg_solve_triangular": _solve_triangular,
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _invert,
-    "_linalg_det": lambda x: (_batched(_determinant, x), None, None),
     "_linalg_slogdet": lambda x: (*_batched(_log_determinant, x), None, None),
 }

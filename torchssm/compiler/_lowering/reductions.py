@@ -69,6 +69,16 @@ def _norm(x: Array, order: float = 2, dim: Axes = None, keepdim: bool = False, *
     return along(of, x, dim, keepdim)
 
 
+def _var_mean(
+    x: Array, dim: Axes = None, correction: float | None = None, keepdim: bool = False
+) -> tuple[Array, Array]:
+    def variance(values: list[Value]) -> Value:
+        mean, lost = _total(values) / len(values), 1 if correction is None else correction
+        return _total([(value - mean) * (value - mean) for value in values]) / (len(values) - lost)
+
+    return along(variance, x, dim, keepdim), REDUCTIONS["mean"](x, dim, keepdim)
+
+
 def _sort(x: Array, dim: int = -1, descending: bool = False, stable: Any = None) -> Any:
     """Count for each entry those that go before it, and then fill each place by that rank."""
 
@@ -100,6 +110,8 @@ def _sort(x: Array, dim: int = -1, descending: bool = False, stable: Any = None)
 REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": _reduction(_total),
     "mean": _reduction(lambda values: _total(values) / len(values)),
+    "var_mean": _var_mean,
+    "var": lambda *args, **options: _var_mean(*args, **options)[0],
     "prod": _reduction(partial(folded, operator.mul, empty=1.0)),
     "amax": _reduction(_largest),
     "amin": _reduction(partial(folded, fn.minimum)),

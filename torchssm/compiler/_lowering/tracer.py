@@ -62,7 +62,10 @@ class Tracer(Drawing):
 
     def values(self, tensor: Tensor) -> Array:
         if (known := self._shadows.get(_address(tensor))) is None:
-            return each(self.graph.lift, as_array(tensor.tolist())).reshape(tensor.shape)
+            return each(
+                self.graph.lift,
+                as_array(tensor.tolist() if _address(tensor) else np.zeros(tensor.shape)),
+            ).reshape(tensor.shape)
         return as_array(known[1][_places(tensor)])
 
     def numbers(self, first: int, count: int) -> Tensor:
@@ -227,7 +230,10 @@ class Tracer(Drawing):
 
 
 def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr()
+    try:
+        return tensor.untyped_storage().data_ptr()
+    except RuntimeError:  # Autograd's zeros have no storage.
+        return 0
 
 
 def _places(tensor: Tensor) -> Array:

@@ -1,6 +1,7 @@
 """A user's distribution, read as one vector for each particle."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, cast
 
@@ -17,6 +18,7 @@ from torch.distributions import (
     OneHotCategorical,
     VonMises,
     constraints,
+    transform_to,
 )
 
 from torchssm._core import LOG_ROOT_TWO_PI, Noise, cholesky, lasting, may_peek, refuse
@@ -193,7 +195,7 @@ class Law:
         if may_peek(y) and seen.all():
             return self.log_prob(y)
         if not self.base.event_shape:
-            return self._total(self._terms(y.where(seen, self._stand_in())).where(seen, 0.0))
+            return self._total(self._terms(y.where(seen, self._stand_in(y))).where(seen, 0.0))
         partial = seen.any(-1) & ~seen.all(-1)
         if not isinstance(self.base, _JOINT_NORMALS) or (may_peek(y) and not partial.any()):
             y = refuse(
@@ -203,7 +205,7 @@ class Law:
                 f"{type(self.base).__name__}, which has no marginals. Mark the whole step as "
                 "missing, or use an element-wise or a multivariate normal distribution.",
             )
-            return self.log_prob(y.where(seen, self._stand_in())).where(seen.all(-1), 0.0)
+            return self.log_prob(y.where(seen, self._stand_in(y))).where(seen.all(-1), 0.0)
         residual, factor = self._observed_block(y, seen)
         whitened = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)[..., 0]
         terms = 0.5 * whitened.square() + factor.diagonal(dim1=-2, dim2=-1).log()
@@ -296,7 +298,7 @@ class Law:
         if may_peek(inside) and inside.all():
             return self._log_density(value)
         # Adding, unlike masking, lets the NaN of an invalid parameter through.
-        terms = self._log_density(value.where(inside, self._stand_in()))
+        terms = self._log_density(value.where(inside, self._stand_in(value)))
         return terms + torch.where(inside, 0.0, -torch.inf)
 
     def _log_density(self, value: Tensor) -> Tensor:
@@ -322,11 +324,14 @@ class Law:
         keep = self.dtype in (None, values.dtype) or not values.is_floating_point()
         return values if keep else values.to(self.dtype)
 
-    def _stand_in(self) -> Tensor | int:
+    def _stand_in(self, like: Tensor) -> Tensor | int:
         """Return a value in the support, so that a term that is masked has a finite gradient."""
         holds_zero = self.is_discrete and not self.base.event_shape
         if holds_zero or self.support in (None, constraints.real, constraints.real_vector):
             return 0
+        with suppress(NotImplementedError):  # for a support that torch has no map onto
+            zeros = like.new_zeros(self.base.batch_shape + self.base.event_shape)
+            return self._as_values(transform_to(self.support)(zeros)).detach()
         return self._draw_unchecked(Noise()).detach()
 
     def _observed_block(self, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
