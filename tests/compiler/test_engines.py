@@ -172,7 +172,7 @@ def test_distributions(dynamics, emission):
     engine = filters.ParticleFilter(Scaled(DYNAMICS[dynamics], EMISSIONS[emission]), 10)
     y = engine.sample(4, num_samples=2, seed=0).y.detach().double()
     y[0, 1] = torch.nan
-    assert_compiled_equals_eager(engine, "forward", {"y": y}, 1e-6)
+    assert_compiled_equals_eager(engine, "forward", {"y": y})
 
 
 UNARY = [torch.sin, torch.tanh, torch.sigmoid, F.softplus, F.silu, torch.abs, torch.atan, torch.cos]
@@ -232,4 +232,4 @@ def test_every_family_compiles(family):
     if hasattr(model, "num_particles"):
         model.num_particles = 12
     y, conditions = family.simulate(model, 2, 4)
-    assert_compiled_equals_eager(model, "forward", {"y": y, "lengths": [4, 2], **conditions}, 1e-6)
+    assert_compiled_equals_eager(model, "forward", {"y": y, "lengths": [4, 2], **conditions})

@@ -29,7 +29,7 @@ def walk(dynamics=lambda x: Normal(x, 1.0), emission=lambda x: Normal(x, 1.0), i
 
 
 def agree(fast, engine, y=Y, also=()):
-    assert_compiled_equals_eager(engine, "forward", {"y": y}, 1e-6, fast, also)
+    assert_compiled_equals_eager(engine, "forward", {"y": y}, 1e-9, fast, also)
 
 
 def test_new_sizes_and_new_values_need_no_new_trace():

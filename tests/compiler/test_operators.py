@@ -198,7 +198,7 @@ def test_values_and_gradients(name):
 @pytest.mark.slow
 def test_every_row_has_a_case():
     with mock.patch.object(
-        tracer.Tracer, "_lower", autospec=True, wraps=tracer.Tracer._lower
+        tracer.Tracer, "_lower", autospec=True, side_effect=tracer.Tracer._lower
     ) as spy:
         for name in CASES:
             run(name)

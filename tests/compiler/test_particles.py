@@ -33,12 +33,12 @@ RESAMPLERS = ["systematic", "stratified", "multinomial", "residual"]
 )
 def test_options(options):
     engine = ParticleFilter(Pendulum().double(), **{"num_particles": 13} | options)
-    assert_compiled_equals_eager(engine, "filter", messy(), 1e-6)
+    assert_compiled_equals_eager(engine, "filter", messy())
 
 
 @pytest.mark.parametrize("verb", ["forward", "smooth"])
 def test_verbs(verb):
-    assert_compiled_equals_eager(ParticleFilter(Pendulum().double(), 13), verb, messy(), 1e-6)
+    assert_compiled_equals_eager(ParticleFilter(Pendulum().double(), 13), verb, messy())
 
 
 def test_float32():
@@ -54,7 +54,7 @@ def test_a_learned_proposal(gradient):
     engine = ParticleFilter(Pendulum(), 11, proposal=proposal, gradient=gradient).double()
     for parameter in proposal.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
-    assert_compiled_equals_eager(engine, "forward", messy(), 1e-6)
+    assert_compiled_equals_eager(engine, "forward", messy())
 
 
 @pytest.mark.parametrize(
@@ -74,9 +74,7 @@ def test_a_carried_state_and_its_gradient(kind):
     engine = (ParticleFilter(Pendulum(), 13) if kind == "particle" else switching).double()
     state = engine.advance(messy()["y"][:, 3:], seed=0)[1].detach()
     also = [x.requires_grad_() for x in state.belief if x.is_floating_point()]
-    assert_compiled_equals_eager(
-        engine, "filter", {"y": messy()["y"], "state": state}, 1e-6, also=also
-    )
+    assert_compiled_equals_eager(engine, "filter", {"y": messy()["y"], "state": state}, also=also)
 
 
 @torch.no_grad()

@@ -122,6 +122,13 @@ class Tracer(Drawing):
         func = self._unfolding[0] if self._unfolding else func
         raise refusal(f"A compiled step cannot run {func}", "Write it with other operators")
 
+    def _draw(self, func: Any, args: tuple, kwargs: dict[str, Any]) -> Tensor:
+        """Round a float32 draw, and nothing else, so that eager steps can get the same number."""
+        drawn = super()._draw(func, args, kwargs)
+        if drawn.dtype == torch.float32:
+            self._assign(drawn, each(lambda value: value.apply("narrow"), self.values(drawn)))
+        return drawn
+
     def _lower(self, name: str, func: Any, args: Any, kwargs: Any, tensors: list[Tensor]) -> Any:
         operands, options = (
             self._operands(name, args),

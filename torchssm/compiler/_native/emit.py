@@ -150,6 +150,9 @@ class _Body:
             return self.line(f"f{op} contract {_REAL} {', '.join(operands)}")
         if op in _COMPARISONS:
             return self.line(f"fcmp {_COMPARISONS[op]} {_REAL} {', '.join(operands)}")
+        if op == "narrow":
+            single = self.line(f"fptrunc {_REAL} {operands[0]} to <{LANES} x float>")
+            return self.line(f"fpext <{LANES} x float> {single} to {_REAL}")
         if op == "neg":
             return self.line(f"fneg {_REAL} {operands[0]}")
         if op in ("power_of_two", "mantissa", "exponent"):
