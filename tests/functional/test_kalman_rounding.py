@@ -28,13 +28,13 @@ def amplifying(num_steps, noise=0.0):
 
 
 @each_backend
-@pytest.mark.parametrize("ratio", [1e10, 1e12, 1e13])
-def test_the_smoother_loses_digits_only_in_proportion_to_a_vague_start(backend, ratio):
+@pytest.mark.parametrize("ratio", [1e6, 1e8, 1e10, 1e13, 1e16])
+def test_the_smoother_loses_few_digits_to_a_vague_start(backend, ratio):
     y, eye = normal(seeded(), 6, 1), torch.eye(4, dtype=torch.float64)
     parts = ratio * eye, double(SEASON), double([1, 0.125, 0, 0]).diag(), double([[1, 1, 0, 0]])
     exact = exact_smoother(operands_of(y.numpy(), *(part.numpy() for part in parts), [[1]]))
     smoothed = F.kalman_smooth(y, F.LinearGaussian(0 * eye[0], *parts, [[1.0]]), backend=backend)
-    assert_close(smoothed[:3], [part[0] for part in exact[:3]], 1e-15 * ratio)
+    assert_close(smoothed[:3], [part[0] for part in exact[:3]], min(1e-15 * ratio, 1e-7))
 
 
 @each_form
@@ -62,15 +62,14 @@ def test_a_small_variance_steadies_an_exact_filter_that_amplifies_rounding(optio
     assert_close(F.kalman_log_likelihood(y, system, **options), expected, 1e-6)
 
 
-def test_the_loop_refuses_to_skip_a_sensor_whose_noise_it_rounded_away():
+def test_no_sensor_is_skipped_whose_noise_the_loop_would_round_away():
     y, noise = double([[0.5, 0.5]]), 1e-20 * torch.eye(2, dtype=torch.float64)
     system = F.LinearGaussian([0.0], [[1.0]], [[1.0]], [[1.0]], [[1.0], [1.0]], noise)
 
     def score(y):
         return F.kalman_log_likelihood(y, system, backend="torch")
 
-    for function in score, torch.func.vmap(score):
-        with pytest.raises(ValueError, match="square_root=True"):
-            function(y[None])
+    with pytest.raises(ValueError, match="sensors too exact"):
+        torch.func.vmap(score)(y[None])
     expected = -(0.25 + math.log((2 * math.pi) ** 2 * 2e-20)) / 2
-    assert_close(F.kalman_log_likelihood(y, system, square_root=True).item(), expected)
+    assert_close(score(y).item(), expected)

@@ -27,6 +27,7 @@ from tests.functional.test_kalman import (
 )
 from torchssm import functional as F
 from torchssm._core import summaries as _summaries
+from torchssm.functional._kalman import triage
 
 
 def every_output(y, system, lengths=None, square_root=True):
@@ -120,14 +121,18 @@ def test_ragged_batches_agree_with_the_covariance_form(data, num_steps, n, m):
     [(torch.float64, 2.0**-30, 1e-6), (torch.float32, 2.0**-13, 3e-3)],
 )
 def test_it_is_right_where_the_covariance_form_is_not(dtype, gap, tolerance, monkeypatch):
-    monkeypatch.setattr(_summaries, "widest_dtype", lambda device: dtype)
+    for module in (_summaries, triage):
+        monkeypatch.setattr(module, "widest_dtype", lambda device: dtype)
     y, system = twin_sensors(gap, dtype)
     mean, cov, total = rational_posterior(y, system)
     found = F.kalman_smooth(y, system, square_root=True)
     expected = mean.expand(2, 3), cov.expand(2, 3, 3), cov[None], total
     assert_close(tuple(found), expected, tolerance)
-    with pytest.raises(ValueError, match="outgrown the noise"):
-        F.kalman_smooth(y, system, backend="torch")
+    if dtype == torch.float64:
+        assert_close(tuple(F.kalman_smooth(y, system, backend="torch")), expected, tolerance)
+    else:  # A device without float64 does not change form by itself.
+        with pytest.raises(ValueError, match=r"outgrown the noise.*square_root=True"):
+            F.kalman_smooth(y, system, backend="torch")
 
 
 def test_gradients_of_an_ill_conditioned_problem():

@@ -151,7 +151,7 @@ def test_auto_smooths_a_vague_start_with_precise_sensors():
         initial_cov=1e6 * system.initial_cov, observation_cov=1e-5 * system.observation_cov
     )
     expected = F.kalman_smooth(y, system, square_root=True)
-    with Accelerator(), pytest.warns(RuntimeWarning, match="ill-conditioned"):
+    with Accelerator():
         found = F.kalman_smooth(y.to(DEVICE), system).cov.cpu()
     assert (found - expected.cov).abs().max() < 1e-3 * expected.cov.abs().max()
 

@@ -14,6 +14,7 @@ from torchssm.functional._kalman import cpu as kalman_cpu
 from torchssm.functional._kalman import operands as kalman_operands
 from torchssm.functional._kalman import reference as kalman_reference
 from torchssm.functional._kalman import square_root as kalman_square_root
+from torchssm.functional._kalman.guarded import Guarded
 
 BASIC_BACKENDS = ("auto", "cpu", "torch")
 KALMAN_BACKENDS = (*BASIC_BACKENDS, "scan")
@@ -46,10 +47,11 @@ def kalman_backend(
             )
         return kalman_square_root
     if resolved == "cpu":
-        return kalman_cpu
+        return Guarded(kalman_cpu)
     if name == "scan":
-        return kalman_accelerator.SCAN
-    return kalman_accelerator.AUTO if name == "auto" and device.type != "cpu" else kalman_reference
+        return Guarded(kalman_accelerator.SCAN, after_vague_start=kalman_reference)
+    is_automatic = name == "auto" and device.type != "cpu"
+    return Guarded(kalman_accelerator.AUTO if is_automatic else kalman_reference)
 
 
 def resolve_backend(

@@ -1,8 +1,9 @@
-"""The steps of every filter and smoother that keeps Gaussians. Nothing here branches on a value.
+"""The steps of every filter and smoother that keeps Gaussians. No result branches on a value.
 
 Leading axes broadcast, so one call serves a batch, a mixture's components or a bank of regimes.
 """
 
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -11,10 +12,12 @@ from torch import Tensor
 from torchssm._core import (
     LOG_ROOT_TWO_PI,
     Elimination,
+    apply,
     deviations,
     identity_like,
     psd_cholesky,
     push,
+    readable,
     symmetrize,
 )
 
@@ -91,8 +94,25 @@ def look_back(cov: Tensor, slope: Tensor, noise: Tensor, predicted: Elimination)
 
     The next state is slope @ x + N(0, noise), and `predicted` factors its covariance.
     """
+    if cov.is_cpu and readable(cov):  # An accelerator would have to wait at every step.
+        _warn_if_collapsing(predicted)
     gain = predicted.solve(slope @ cov).mT
     return Backward(gain, joseph(cov, identity_like(cov) - gain @ slope, gain, noise))
+
+
+@torch.no_grad()
+def _warn_if_collapsing(predicted: Elimination) -> None:
+    """The pass back would magnify the rounding of a variance that has all but died away."""
+    lower, _, pivots, kept = predicted
+    least = 10**_DIGITS_KEPT * torch.finfo(pivots.dtype).eps * apply(lower.square(), pivots * kept)
+    if (kept & (pivots < least)).any():
+        warnings.warn(
+            "A predicted covariance is so nearly singular that rounding may spoil the smoothed "
+            "states. Give the dynamics some noise in every direction. For a linear system, "
+            "LinearGaussianSSM has no such limit.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def step_back(mean: Tensor, backward: Backward, shift: Tensor, later_cov: Tensor) -> Gaussian:

@@ -23,6 +23,7 @@ from torchssm.functional._semi_markov.dispatch import checked as checked_segment
 from torchssm.functional._semi_markov.operands import Backend as SemiMarkovBackend
 from torchssm.functional._semi_markov.operands import Segments
 from torchssm.functional._semi_markov.reference import predict as predict_segments
+from torchssm.functional.kalman import innovations, rough_variances
 
 __all__ = [
     "BASIC_BACKENDS",
@@ -42,6 +43,7 @@ __all__ = [
     "discretize_matern",
     "draw",
     "has_cancelled",
+    "innovations",
     "linear_recursion",
     "look_back",
     "merge",
@@ -50,6 +52,7 @@ __all__ = [
     "predict_segments",
     "product_inference",
     "register_backward",
+    "rough_variances",
     "semi_markov_backend",
     "settled_cov",
     "split_states",

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchssm._core import Array, as_tensor, check_count, full_precision
 from torchssm.functional._backends import kalman_backend
-from torchssm.functional._kalman import diagonal, sampling
+from torchssm.functional._kalman import diagonal, sampling, triage
 from torchssm.functional._kalman.checks import check_score, prepare
+from torchssm.functional._kalman.innovations import Innovations, innovate
 from torchssm.functional._kalman.operands import Operands
 from torchssm.functional._layout import Layout
 
@@ -167,6 +168,23 @@ def kalman_sample_posterior(
         sample = diagonal.sample if _is_diagonal(system) else sampling.sample
         paths, score = sample(chosen, operands, count, generator)
     return layout.restore_samples(paths, num_samples, check_score(score, layout))
+
+
+def innovations(
+    y: Tensor, system: LinearGaussian, lengths: Tensor, filtered: KalmanFiltered
+) -> Innovations:
+    """Return the errors behind a filter's result, for y (B, T, m) and a system with offsets."""
+    noise = system.observation_cov
+    parts: Any = (
+        system._replace(observation_cov=noise.dense()) if isinstance(noise, Diagonal) else system
+    )
+    return innovate(Operands(y, lengths, *parts), filtered.mean, filtered.cov)
+
+
+def rough_variances(y: Tensor, system: LinearGaussian, lengths: Tensor) -> triage.Variances:
+    """Return what the start, the transitions and its own noise give each series of y (B, T, m)."""
+    operands = _prepare(y, system, lengths, "torch", square_root=False)[0]
+    return triage.variances(operands)
 
 
 def check_system(system: LinearGaussian) -> None:

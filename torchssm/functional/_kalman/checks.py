@@ -123,7 +123,7 @@ def _check_score(score: Tensor, batch_shape: Sequence[int]) -> None:
                 f"Rounding error has outgrown the noise in {layout.sequence(index)}, so the filter "
                 "cannot tell which values are certain. If observation_cov is singular or tiny, add "
                 "a small variance to its diagonal, such as 1e-8 of the data's. If initial_cov is "
-                "huge, lower it or pass square_root=True."
+                "huge, lower it or use a diffuse start. Without float64, pass square_root=True."
             )
         raise ValueError(
             f"The filter overflowed in {layout.sequence(index)}. Rescale the data, and check that "

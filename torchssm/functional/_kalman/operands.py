@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchssm._core import widen
+
 
 class Operands(NamedTuple):
     """Operands with checked shapes and values, one batch axis, and one dtype (float32 or float64).
@@ -25,6 +27,9 @@ class Operands(NamedTuple):
     observation_cov: Tensor  # (1|B, 1|T, m, m)
     transition_offset: Tensor  # (1|B, 1|T-1, n)
     observation_offset: Tensor  # (1|B, 1|T, m)
+
+    def widened(self) -> "Operands":
+        return Operands(*(widen(x) if x.is_floating_point() else x for x in self))
 
 
 class Backend(Protocol):

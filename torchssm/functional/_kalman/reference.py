@@ -226,7 +226,9 @@ def collect(values: list[Tensor], operands: Operands) -> Tensor:
 
 def total_log_density(steps: Sequence[Any], operands: Operands, audit: bool = True) -> Tensor:
     """Sum the steps' `log_density`. With `audit`, a mistake in their `kept` gives +inf."""
-    total = torch.stack([step.log_density for step in steps], 1).sum(1)
+    terms = torch.stack([step.log_density for step in steps], 1)
+    # The first infinity decides: after it, the filter follows data that it could not explain.
+    total = terms.where(terms.isinf().cumsum(1) - terms.isinf().long() == 0, 0.0).sum(1)
     total = keep(~total.isneginf(), total, -torch.inf)
     if audit:
         mistaken = skips.mistaken(torch.stack([step.kept for step in steps], 1), operands)

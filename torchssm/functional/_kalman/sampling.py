@@ -65,9 +65,8 @@ def sample(
 
 def _widened(operands: Operands, factors: list[Tensor]) -> Operands:
     """Widen the dtype, and make the covariances exactly those of the simulated noise."""
-    wide = Operands(*(widen(value) if value.is_floating_point() else value for value in operands))
     covs = [symmetrize(factor @ factor.mT) for factor in factors]
-    return wide._replace(**dict(zip(_COVARIANCES, covs, strict=True)))
+    return operands.widened()._replace(**dict(zip(_COVARIANCES, covs, strict=True)))
 
 
 def _repeated(operands: Operands, count: int) -> Operands:

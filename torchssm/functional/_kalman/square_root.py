@@ -34,6 +34,9 @@ from torchssm.functional._kalman.operands import Operands
 from torchssm.functional._kalman.reference import Belief, LinearStep, total_log_density
 from torchssm.functional._layout import per_step
 
+_MOST_DRIFT = 1e-2  # in standard deviations, of a bound on rounding that is seldom near the truth
+_ROUNDINGS = 64  # how many roundings a value may hold
+
 
 class _Projection(NamedTuple):
     """An innovation `rows @ e` of standard normal sources e, coordinate by coordinate."""
@@ -54,6 +57,7 @@ class _Step(NamedTuple):
     factor: Tensor
     shift: Tensor
     rest: Tensor
+    blur: Tensor  # (B, n, n): the covariance of the mean's error, if each value is off by its size
 
 
 class _Move(NamedTuple):
@@ -104,19 +108,21 @@ def _forward(operands: Operands) -> tuple[list[_Step], list[_Move]]:
     sensors = reference.linear_steps(
         operands.observation, operands.observation_cov, operands.observation_offset, count
     )
-    kicks = per_step(_factor(operands.transition_cov), count - 1)
-    errors = per_step(_factor(operands.observation_cov), count)
-    factor = _factor(operands.initial_cov).expand(len(y), -1, -1)
+    kicks = per_step(cov_factor(operands.transition_cov), count - 1)
+    errors = per_step(cov_factor(operands.observation_cov), count)
+    factor = cov_factor(operands.initial_cov).expand(len(y), -1, -1)
     belief = Belief(widen(operands.initial_mean), _gram(factor), torch.zeros_like(factor))
     steps: list[_Step] = []
-    moves = []
+    moves, blur = [], torch.zeros_like(factor)
     for t, value in enumerate(widen(y.where(present, 0.0)).unbind(1)):
         if t:
             kick = keep(valid[:, t], kicks[t - 1])
             belief, factor, move = _predict(steps[-1], transitions[t - 1], kick)
             moves.append(move)
-        sensor, error = reference.restrict(sensors[t], present[:, t]), errors[t]
-        steps.append(_update(belief, factor, sensor, keep(present[:, t], error), value, y.dtype))
+            blur = push(transitions[t - 1].matrix.detach(), steps[-1].blur)
+        sensor = reference.restrict(sensors[t], present[:, t])
+        error = keep(present[:, t], errors[t])
+        steps.append(_update(belief, factor, blur, sensor, error, value, y.dtype))
     return steps, moves
 
 
@@ -136,12 +142,18 @@ def _predict(step: _Step, transition: LinearStep, kick: Tensor) -> tuple[Belief,
 
 
 def _update(
-    belief: Belief, factor: Tensor, sensor: LinearStep, error: Tensor, y: Tensor, dtype: torch.dtype
+    belief: Belief,
+    factor: Tensor,
+    blur: Tensor,
+    sensor: LinearStep,
+    error: Tensor,
+    y: Tensor,
+    dtype: torch.dtype,
 ) -> _Step:
     matrix, noise_cov, offset = sensor
     eps, data_eps = torch.finfo(y.dtype).eps, torch.finfo(dtype).eps
-    rounding = 16 * eps * deviations(reference.push_rounding(matrix, belief))
-    rounding = rounding + data_eps**0.5 * deviations(noise_cov)
+    drift = eps * deviations(reference.push_rounding(matrix, belief))
+    rounding = 16 * drift + data_eps**0.5 * deviations(noise_cov)
     split = _project(torch.cat([error, matrix @ factor], -1), rounding)
     surprise = apply(split.inverse, y - apply(matrix, belief.mean) - offset)
     white = surprise.where(split.kept, 0.0) / split.scales
@@ -150,17 +162,25 @@ def _update(
     with torch.no_grad():
         magnitude = y.abs() + apply(matrix.abs(), belief.mean.abs()) + offset.abs()
         slack = apply(split.inverse.abs(), data_eps**0.5 * magnitude + 8 * rounding)
-        without_density = torch.zeros_like(terms).masked_fill(surprise.abs() > slack, torch.inf)
+        is_off = surprise.abs() > slack
+        without_density = torch.zeros_like(terms).masked_fill(is_off, torch.inf)
+        # Exact sensors can amplify rounding, until it may be why a certain value is off.
+        exposure = deviations(push(split.inverse @ matrix, blur))
+        is_unclear = is_off & (surprise.abs() <= _ROUNDINGS * data_eps * exposure)
+        is_swamped = drift + 100 * eps * exposure > _MOST_DRIFT * split.scales
+        is_swamped = is_swamped & (y.dtype == torch.float64)  # In float32 the bound says little.
+        is_lost = is_swamped.where(split.kept, is_unclear).any(-1)
         gain = factor @ split.loading @ (split.inverse / split.scales[..., None])
         gain_error = _gram(gain * apply(matrix.abs(), deviations(belief.cov))[:, None])
-        carried = (
-            reference.push_rounding(identity_like(factor) - gain @ matrix, belief) + gain_error
-        )
+        retained = identity_like(factor) - gain @ matrix
+        carried = reference.push_rounding(retained, belief) + gain_error
+        blur = push(retained, blur) + _gram(gain * magnitude[:, None])
 
     shift = apply(split.loading, white)
     filtered = Belief(belief.mean + apply(factor, shift), _gram(factor @ split.rest), carried)
     log_density = -0.5 * terms.where(split.kept, without_density).sum(-1)
-    return _Step(filtered, log_density, split.kept, factor, shift, split.rest)
+    log_density = log_density.masked_fill(is_lost, torch.inf)
+    return _Step(filtered, log_density, split.kept, factor, shift, split.rest, blur)
 
 
 def _project(rows: Tensor, rounding: Tensor) -> _Projection:
@@ -188,7 +208,7 @@ def _project(rows: Tensor, rounding: Tensor) -> _Projection:
 
 def _backward(steps: list[_Step], moves: list[_Move]) -> tuple[list[Tensor], ...]:
     """Smooth u. Return means, covariances, and cross-covariances with a spare one at the end."""
-    filtered, _, _, factor, mean, spread = steps[-1]
+    filtered, _, _, factor, mean, spread, _ = steps[-1]
     later = factor @ spread
     means, covs, crosses = [filtered.mean], [filtered.cov], [filtered.cov]
     for step, move in zip(steps[-2::-1], moves[::-1], strict=True):
@@ -217,7 +237,7 @@ def _split_sources(move: _Move) -> tuple[Tensor, Tensor]:
 def _completed(results: Sequence[Tensor], operands: Operands, covariance_form: Exact) -> Any:
     """Add the gradient of singular covariances in the directions that their factors lack."""
     covs = {name: x for name, x in operands._asdict().items() if name.endswith("_cov")}
-    growing = {name: _beyond_factor(cov) for name, cov in covs.items() if cov.requires_grad}
+    growing = {name: beyond_factor(cov) for name, cov in covs.items() if cov.requires_grad}
     growing = {name: cov for name, cov in growing.items() if cov.requires_grad}
     if growing and torch.is_grad_enabled():
         others = covariance_form(Operands(*map(Tensor.detach, operands))._replace(**growing))
@@ -225,8 +245,8 @@ def _completed(results: Sequence[Tensor], operands: Operands, covariance_form: E
     return first_order(results, operands, _refuse_second_derivatives)
 
 
-def _beyond_factor(cov: Tensor) -> Tensor:
-    """Return `cov` with only the part of its gradient that `_factor` does not carry."""
+def beyond_factor(cov: Tensor) -> Tensor:
+    """Return `cov` with only the part of its gradient that `cov_factor` does not carry."""
     lower, inverse, _, kept = _eliminate(cov.detach())
     if readable(kept) and kept.all():
         return cov.detach()
@@ -236,7 +256,8 @@ def _beyond_factor(cov: Tensor) -> Tensor:
     return cov.detach() + change.to(cov.dtype)
 
 
-def _factor(cov: Tensor) -> Tensor:
+def cov_factor(cov: Tensor) -> Tensor:
+    """Return a lower-triangular factor in the widest dtype."""
     lower, _, pivots, kept = _eliminate(cov)
     return lower * (kept * pivots.sqrt())[..., None, :]
 
