@@ -1,7 +1,9 @@
 """The verbs of any model that amounts to a linear-Gaussian system."""
 
-from typing import Any, NamedTuple, cast
+from dataclasses import replace
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Normal
@@ -14,11 +16,21 @@ from torchssm._core import (
     as_tensor,
     check_count,
     full_precision,
+    hold_values,
+    identity_like,
     psd_cholesky,
     readable,
     widen,
 )
-from torchssm.functional.internal import linear_recursion
+from torchssm.functional.internal import innovations, linear_recursion, rough_variances
+from torchssm.models._linear.beliefs import (
+    CentredBelief,
+    DiffuseBelief,
+    KalmanBelief,
+    carried,
+    carried_shift,
+)
+from torchssm.models._linear.centring import centring_shift, restored, shifted_system
 from torchssm.models._linear.diffuse import (
     DiffusePass,
     check_identified,
@@ -27,31 +39,21 @@ from torchssm.models._linear.diffuse import (
     product,
     state_reach,
 )
-from torchssm.models._linear.innovations import innovate
 from torchssm.models._linear.statistics import noise_gains, observation_mean
 from torchssm.models._protocol.hooks import Belief, Sample
 from torchssm.models._protocol.prepare import Data, check_results
+from torchssm.models._protocol.resolution import check_noise
+from torchssm.models._protocol.rounding import in_dtype, warn_of_rounding
 from torchssm.models._protocol.verbs import SequenceModel
 
 _TRANSITION_AXES = {"transition": 2, "transition_cov": 2, "transition_offset": 1}
-
-
-class KalmanBelief(NamedTuple):
-    """A Gaussian over the state."""
-
-    mean: Tensor  # (B, n)
-    cov: Tensor  # (B, n, n)
-
-
-class DiffuseBelief(NamedTuple):
-    """A Gaussian plus any multiple of the directions that the data have not yet identified.
-
-    It stays in the widest dtype: barely identified states have huge errors that cancel.
-    """
-
-    mean: Tensor  # (B, n)
-    cov: Tensor  # (B, n, n)
-    flat: Tensor  # (B, n, d); a column is 0 once it is identified
+# The variance that a carried covariance may give a series, beside its noise, and keep five digits.
+_MOST_CARRIED = {torch.float32: 1e3, torch.float64: 1e11}
+_STILL_VAGUE = (
+    "The state is still so vague that its covariance has lost digits, and later results will lack "
+    "them too. Begin the stream with enough steps in one call of `advance` to pin the state down, "
+    "lower initial_cov, or use a diffuse start."
+)
 
 
 class KalmanModel(SequenceModel):
@@ -66,6 +68,8 @@ class KalmanModel(SequenceModel):
         state_dim, obs_dim: n and D.
         backend, square_root: Passed to `torchssm.functional`.
     """
+
+    _checks_own_noise = True
 
     def __init__(
         self, state_dim: int, obs_dim: int, backend: str = "auto", square_root: bool = False
@@ -123,9 +127,8 @@ class KalmanModel(SequenceModel):
     def _innovations(self, batch: Batch) -> Tensor:
         if diffuse := self._diffuse_pass(batch):
             return diffuse.innovations()
-        wide, system = batch.replace(y=widen(batch.y)), _widened(self._operands(batch)[1])
-        filtered = F.kalman_filter(wide.y, system, batch.lengths, **kalman_options(self))
-        steps = innovate(wide, system, filtered)
+        wide = widen(batch.y), _widened(self._operands(batch)[1]), batch.lengths
+        steps = innovations(*wide, F.kalman_filter(*wide, **kalman_options(self)))
         return steps.values.where(steps.kept, torch.nan)
 
     def log_likelihood_batch(self, batch: Batch) -> Tensor:
@@ -139,32 +142,62 @@ class KalmanModel(SequenceModel):
         if diffuse := self._diffuse_pass(batch):
             mean, cov, flat = diffuse.filter()
             belief: Belief = DiffuseBelief(*map(batch.last, (mean, cov, flat)))
+            if (shift := diffuse.shift) is not None:
+                belief = CentredBelief._make((*belief, shift))
+                mean, cov = restored(shift, mean, cov)
+                flat = product((identity_like(shift) - shift)[:, None], flat)
             unknown, total = flat.any(-1), diffuse.log_likelihood()
             cov = cov.masked_fill(unknown[..., None] | unknown[..., None, :], 0.0)
             cov = cov.masked_fill(torch.diag_embed(unknown), torch.inf)
         else:
             mean, cov, total = F.kalman_filter(*self._operands(batch), **kalman_options(self))
             belief = KalmanBelief(batch.last(mean), batch.last(cov))
-            if isinstance(before := _carried(batch), DiffuseBelief):
+            if isinstance(before := carried(batch), DiffuseBelief):
                 belief = DiffuseBelief(belief.mean, belief.cov, before.flat)
+            if (shift := carried_shift(batch)) is not None:
+                belief = CentredBelief._make((*belief, shift))
+                mean, cov = restored(shift, mean, cov)
         return F.KalmanFiltered(*(x.to(batch.y.dtype) for x in (mean, cov, total))), belief
 
+    def advance_batch(self, batch: Batch) -> tuple[Any, State]:
+        """Carry the belief unrounded for as long as the start is vague."""
+        filtered, state = super().advance_batch(batch)
+        belief: Any = state.belief
+        is_vague = len(belief) == 3 and not belief.flat.shape[2]
+        if not (is_vague or (batch.state is None and len(belief) == 2)):
+            return filtered, state
+        y, system, lengths = self._operands(batch)
+        if not _is_vague(y, system, lengths, batch.y.dtype):
+            belief = in_dtype(KalmanBelief(*belief[:2]), batch.y.dtype) if is_vague else belief
+        elif not is_vague:
+            wide = F.kalman_filter(widen(y), _widened(system), lengths, **kalman_options(self))
+            mean, cov = batch.last(wide.mean), batch.last(wide.cov)
+            belief = DiffuseBelief(mean, cov, cov[..., :0])
+        return filtered, replace(state, belief=belief)
+
     def smooth_batch(self, batch: Batch) -> F.KalmanSmoothed:
-        return F.KalmanSmoothed(*(x.to(batch.y.dtype) for x in self._smooth_unrounded(batch)))
+        return in_dtype(self._smooth_unrounded(batch), batch.y.dtype)
 
     def _smooth_unrounded(self, batch: Batch) -> F.KalmanSmoothed:
         """Smooth, leaving a diffuse model's moments in the widest dtype for `read_out`."""
+        (*moments, total), shift = self._smooth_centred(batch)
+        mean, cov, cross_cov = restored(shift, *moments)
+        return F.KalmanSmoothed(mean, cov, cross_cov, total)
+
+    def _smooth_centred(self, batch: Batch) -> tuple[F.KalmanSmoothed, Tensor | None]:
+        """Smooth the states that the pass works in, and return their shift: see `centring`."""
         check_results(batch, self.state_dim**2, state_dim=self.state_dim)
         if diffuse := self._diffuse_pass(batch):
-            return diffuse.smooth()
-        return F.kalman_smooth(*self._operands(batch), **kalman_options(self))
+            return diffuse.smooth(), diffuse.shift
+        return F.kalman_smooth(*self._operands(batch), **kalman_options(self)), carried_shift(batch)
 
     def decode_batch(self, batch: Batch) -> F.KalmanSmoothed:
         return self.smooth_batch(batch)
 
     def impute_batch(self, batch: Batch) -> Tensor:
         system = with_offsets(self.build_system(batch))
-        expected = observation_mean(system, self.smooth_batch(batch).mean)
+        mean = self._smooth_unrounded(batch).mean
+        expected = observation_mean(in_dtype(system, mean.dtype), mean).to(batch.y.dtype)
         if isinstance(system.observation_cov, F.Diagonal):
             return expected
         residuals = (batch.y - expected).where(batch.observed, 0.0)
@@ -176,10 +209,10 @@ class KalmanModel(SequenceModel):
 
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
         if diffuse := self._diffuse_pass(batch):
-            return diffuse.sample(num_samples).to(batch.y.dtype)
+            return restored(diffuse.shift, diffuse.sample(num_samples))[0].to(batch.y.dtype)
         operands, options = self._operands(batch), kalman_options(self)
         paths = F.kalman_sample_posterior(*operands, num_samples=num_samples, **options)
-        return paths.to(batch.y.dtype)
+        return restored(carried_shift(batch), paths)[0].to(batch.y.dtype)
 
     def simulate_batch(self, batch: Batch) -> Sample:
         if self.is_diffuse(batch):
@@ -188,7 +221,7 @@ class KalmanModel(SequenceModel):
                     "A diffuse start is no distribution, so it cannot be sampled. Use a known "
                     "start, or draw from `forecast`, which conditions on data."
                 )
-            check_identified(DiffuseBelief(*batch.state.belief).flat, "Simulating the future")
+            check_identified(batch.state.belief[2], "Simulating the future")
         _, system, _ = self._operands(batch)
         size, num_steps, _ = batch.y.shape
         first = _perturbed(system.initial_mean, system.initial_cov, (size,))
@@ -197,17 +230,21 @@ class KalmanModel(SequenceModel):
         transition = system.transition if system.transition.ndim > 2 else system.transition[None]
         states = linear_recursion(transition, torch.cat([first[:, None], later], dim=1))
         y = _perturbed(observation_mean(system, states), system.observation_cov, (size, num_steps))
-        return Sample(y.to(batch.y.dtype), states.to(batch.y.dtype))
+        return Sample(
+            y.to(batch.y.dtype), restored(carried_shift(batch), states)[0].to(batch.y.dtype)
+        )
 
     def predict_batch(self, batch: Batch) -> Normal:
         check_results(batch, self.state_dim**2, state_dim=self.state_dim)
         system = with_offsets(self.build_system(batch))
         if diffuse := self._diffuse_pass(batch):
-            mean, cov, flat = diffuse.filter()
-            check_identified(product(widen(system.observation), flat), "A forecast")
+            (mean, cov, flat), rows = diffuse.filter(), diffuse.operands[1].observation
+            check_identified(product(rows, flat), "A forecast")
         else:
-            mean, cov, _ = F.kalman_filter(*self._operands(batch), **kalman_options(self))
-        signal, variance = read_out(system.observation, mean, cov)
+            operands = self._operands(batch)
+            mean, cov, _ = F.kalman_filter(*operands, **kalman_options(self))
+            rows = operands[1].observation
+        signal, variance = in_dtype(read_out(rows, mean, cov), batch.y.dtype)
         scale = (variance + noise_variances(system)).sqrt()
         return Normal(signal + cast(Tensor, system.observation_offset), scale, validate_args=False)
 
@@ -229,7 +266,7 @@ class KalmanModel(SequenceModel):
 
     def is_diffuse(self, batch: Batch) -> bool:
         """Tell whether some of the state is still flat before the batch's first step."""
-        if (before := _carried(batch)) is None:
+        if (before := carried(batch)) is None:
             return (mask := self.diffuse_mask(batch)) is not None and bool(mask.any())
         return isinstance(before, DiffuseBelief) and bool(before.flat.any())
 
@@ -237,26 +274,38 @@ class KalmanModel(SequenceModel):
         """Filter the batch if some of its start is flat."""
         if not self.is_diffuse(batch):
             return None
-        system = _widened(_laid_out(self.build_system(batch), batch))
+        system, shift = _widened(_laid_out(self.build_system(batch), batch)), carried_shift(batch)
         if batch.state is None:
-            system, flat = opened(system, cast(Tensor, self.diffuse_mask(batch)))
-        else:
-            mean, cov, flat = map(widen, batch.state.belief)
+            mask = cast(Tensor, self.diffuse_mask(batch))
+            (system, flat), shift = opened(system, mask), centring_shift(system, mask, batch)
+        if shift is not None:
+            system = _laid_out(shifted_system(system, shift), batch)
+        if batch.state is not None:
+            mean, cov, flat = map(widen, batch.state.belief[:3])
             move = system.transition
             flat = product(move[:, 0] if move.ndim > 2 else move, flat)
             system = continued(system, mean, cov)
         wide, reach = batch.replace(y=widen(batch.y)), state_reach(system)
-        return DiffusePass(wide, trimmed(system), flat, reach, kalman_options(self))
+        system = trimmed(system)
+        _check_noise(batch, system)
+        return DiffusePass(wide, system, flat, reach, kalman_options(self), shift)
 
     def _operands(self, batch: Batch) -> tuple[Tensor, F.LinearGaussian, Tensor]:
         """Return the arguments of the Kalman functions."""
         system = _laid_out(self._unrounded_system(batch), batch)
         y = batch.y.to(system.transition.dtype)
-        if (before := _carried(batch)) is not None:
+        if (before := carried(batch)) is not None:
             if isinstance(before, DiffuseBelief):
                 y, system = widen(y), _widened(system)
+            if (shift := carried_shift(batch)) is not None:
+                system = _laid_out(shifted_system(system, shift), batch)
             system = continued(system, before.mean.to(y.dtype), before.cov.to(y.dtype))
-        return y, trimmed(system), batch.lengths
+        system = trimmed(system)
+        _check_noise(batch, system)
+        was_vague = isinstance(before, DiffuseBelief) and not before.flat.shape[2]
+        if was_vague and _is_vague(y, system, batch.lengths, y.dtype):
+            warn_of_rounding(_STILL_VAGUE)
+        return y, system, batch.lengths
 
 
 def kalman_options(model: KalmanModel) -> dict[str, Any]:
@@ -289,12 +338,21 @@ def with_offsets(system: F.LinearGaussian) -> F.LinearGaussian:
     return system._replace(**{k: system.observation.new_zeros(v) for k, v in absent.items()})
 
 
-def _carried(batch: Batch) -> KalmanBelief | DiffuseBelief | None:
-    """Return the belief that a batch carries on from, which may have come as a plain tuple."""
-    if batch.state is None:
-        return None
-    belief = batch.state.belief
-    return KalmanBelief(*belief) if len(belief) == 2 else DiffuseBelief(*belief)
+def _check_noise(batch: Batch, system: F.LinearGaussian) -> None:
+    def with_shocks() -> np.ndarray:
+        variances = rough_variances(batch.y, system, batch.lengths)
+        return variances.later + variances.noise
+
+    if batch.y.dtype == torch.float32:
+        check_noise(batch.y, noise_variances(system), with_shocks)
+
+
+def _is_vague(y: Tensor, system: F.LinearGaussian, lengths: Tensor, dtype: torch.dtype) -> bool:
+    """Tell whether covariances in `dtype` would lose digits while the start wears off."""
+    if system.initial_mean.shape[-1] == 1 or not hold_values(y):
+        return False
+    start, later, noise = rough_variances(y, system, lengths)
+    return bool(((start > _MOST_CARRIED[dtype] * (later + noise)) & (later + noise > 0)).any())
 
 
 def _laid_out(system: F.LinearGaussian, batch: Batch) -> F.LinearGaussian:

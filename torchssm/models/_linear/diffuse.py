@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchssm import functional as F
 from torchssm._core import Batch, apply, keep
+from torchssm.functional.internal import innovations
 from torchssm.models._linear.diffuse_estimate import CANCELLED, Estimate, estimate
-from torchssm.models._linear.innovations import innovate
 from torchssm.parameters import Constrained, Real
 
 _ROUNDING = 1e-13  # an entry this small beside its like stands for 0, as sin(pi) does
@@ -24,7 +24,7 @@ _LEAST_SIZE = 1e-7  # the scale at which `estimate` takes such an entry for 0
 class DiffusePass:
     """Inference for a system with T-1 transitions whose start is flat along (..., n, d).
 
-    `reach` (n,) is the system's, from `state_reach`.
+    `reach` (n,) is the system's, from `state_reach`. If its states are centred, `shift` says how.
     """
 
     def __init__(
@@ -34,15 +34,16 @@ class DiffusePass:
         directions: Tensor,
         reach: Tensor,
         options: dict[str, Any],
+        shift: Tensor | None = None,
     ) -> None:
         system = _with_stand_in(system, directions, reach)
-        self.batch, self.options = batch, options
+        self.batch, self.options, self.shift = batch, options, shift
         self.reach = reach.where(reach > 0, reach.amax().where(reach.any(), 1.0))
         self.spent = torch.diag_embed(~directions.any(-2))[..., None, :, :]  # by earlier calls
         self.operands = batch.y, system, batch.lengths
         self.proper = F.kalman_filter(*self.operands, **options)
-        self.steps = steps = innovate(batch, system, self.proper)
-        self.gain = steps.cov @ steps.sensor.mT
+        self.steps = steps = innovations(*self.operands, self.proper)
+        self.gain = steps.gain
         self.moves = system.transition.expand(*steps.cov[:, 1:].shape).unbind(1)
         effects = [directions.expand(len(batch.y), -1, -1)]
         updates = zip(self.moves, self.gain.unbind(1), steps.sensor.unbind(1), strict=False)

@@ -9,8 +9,9 @@ from torch.distributions import Categorical, Normal
 
 from torchssm import functional as F
 from torchssm._core import Batch, center_and_scale, check_count, has_weight, keep
-from torchssm.models._linear.base import KalmanBelief, KalmanModel
-from torchssm.models._linear.innovations import innovate
+from torchssm.functional.internal import innovations
+from torchssm.models._linear.base import KalmanModel
+from torchssm.models._linear.beliefs import KalmanBelief
 from torchssm.models._protocol.forecast import Mixture
 from torchssm.models._protocol.hooks import Belief, Expectation, Sample
 from torchssm.models._protocol.verbs import SequenceModel
@@ -176,7 +177,7 @@ class _Restarted(KalmanModel):
 
     def step_scores(self, batch: Batch, filtered: F.KalmanFiltered) -> Tensor:
         """(B, T): each step's log-likelihood, up to a constant that all starts share."""
-        steps = innovate(batch, self._operands(batch)[1], filtered)
+        steps = innovations(*self._operands(batch), filtered)
         return -0.5 * (steps.values.square() + steps.variances.log()).sum(-1)
 
 

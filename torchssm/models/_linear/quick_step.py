@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torchssm import functional as F
 from torchssm._core import State
-from torchssm.models._linear.base import KalmanBelief, KalmanModel
+from torchssm.models._linear.base import KalmanModel
+from torchssm.models._linear.beliefs import KalmanBelief
 from torchssm.models._protocol import quick_step as quick
 from torchssm.models._protocol.prepare import Data
 from torchssm.models._protocol.snapshot import snapshot

@@ -23,7 +23,7 @@ from torchssm._core import (
     random_scope,
     reads_times,
 )
-from torchssm.models._protocol import prepare
+from torchssm.models._protocol import prepare, resolution
 from torchssm.models._protocol.job import Driver
 from torchssm.models._protocol.prepare import Data
 from torchssm.parameters import Part, Statistics
@@ -105,6 +105,7 @@ class Hooks(Part):
     is_unbiased = False  # whether that estimate's mean is the likelihood, as a particle filter's is
     is_compilable = False  # whether it has a loop over time that `torchssm.compile` can take
     _driver = Driver()
+    _checks_own_noise = False  # whether it holds y against its noise, rather than the data's
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -206,6 +207,9 @@ class Hooks(Part):
         batch = self.check_batch(batch)
         given = {"y": y, "inputs": inputs, "times": times, "labels": labels}
         check_index(given, batch.lengths, lambda: reads_times(self, batch))
+        if not (self.is_discrete or self._checks_own_noise):
+            resolution.check_apparent_noise(y, batch)
+        resolution.check_conditions(inputs, times, batch)
         return batch
 
     def prepare_unobserved(
@@ -233,6 +237,7 @@ class Hooks(Part):
         batch = self.check_batch(batch)
         given = {f"{prefix}inputs": inputs, f"{prefix}times": times}
         check_index(given, None, lambda: reads_times(self, batch))
+        resolution.check_conditions(inputs, times, batch)
         return batch
 
     def advance_batch(self, batch: Batch) -> tuple[Any, State]:

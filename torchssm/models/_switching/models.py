@@ -2,17 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, apply, check_choice, check_count, check_nonnegative
+from torchssm._core import Batch, apply, check_choice, check_count, check_nonnegative, push
 from torchssm.functional.internal import Components
 from torchssm.models._discrete.base import check_transitions
 from torchssm.models._discrete.chain import chain_statistics
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.hooks import Belief, Expectation
 from torchssm.models._protocol.prepare import Data
+from torchssm.models._protocol.resolution import check_noise
 from torchssm.models._protocol.rounding import in_dtype
 from torchssm.models._protocol.verbs import SequenceModel
 from torchssm.models._switching.filter import GaussianSum, InteractingModels
@@ -156,16 +158,16 @@ class SwitchingLinearModel(SequenceModel):
     def _regimes(self, batch: Batch) -> SwitchingSystem:
         """Return each regime's own parameters, on a state of size `state_dim`."""
         count, steps = self.num_states, batch.y.shape[:2]
-        push, shift = self.transition_offset, self.observation_offset
+        drive, shift = self.transition_offset, self.observation_offset
         if self._is_driven and batch.inputs is not None:
-            push = push + apply(self.transition_input, batch.inputs[:, :, None])
+            drive = drive + apply(self.transition_input, batch.inputs[:, :, None])
             shift = shift + apply(self.observation_input, batch.inputs[:, :, None])
         return SwitchingSystem(
             *regime_terms(self.transitions, batch),
             self.initial_mean,
             self.initial_cov,
             self.transition,
-            push.expand(*steps, count, -1),
+            drive.expand(*steps, count, -1),
             self.transition_cov,
             self.observation.expand(count, -1, -1),
             shift.expand(*steps, count, -1),
@@ -233,7 +235,14 @@ class SwitchingLinearModel(SequenceModel):
 
 def switching_system(model: SwitchingLinearModel, batch: Batch) -> SwitchingSystem:
     """Return the system that inference works on, here or in a filter that wraps the model."""
-    return model._system(batch).widened()  # noqa: SLF001
+    system = model._system(batch)  # noqa: SLF001
+
+    def with_shocks() -> np.ndarray:
+        cov = push(system.observation, system.transition_cov) + system.observation_cov
+        return cov.diagonal(0, 1, 2).amin(0, keepdim=True).numpy(force=True)
+
+    check_noise(batch.y, system.observation_cov.diagonal(0, 1, 2), with_shocks)
+    return system.widened()
 
 
 class SwitchingLDS(SwitchingLinearModel):

@@ -7,29 +7,30 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, psd_solve
+from torchssm._core import Batch, psd_solve, widen
 from torchssm.models._linear.base import read_out
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.prepare import Data
+from torchssm.models._protocol.rounding import in_dtype
 from torchssm.models.structural._summand import Contribution, Summand
 
 
 def signal_at(
-    smooth: Callable[[Batch], tuple[F.KalmanSmoothed, Tensor]],
+    smooth: Callable[[Batch], tuple[F.KalmanSmoothed, Tensor | None, Tensor]],
     parts: dict[str, Summand],
     batch: Batch,
     new: Batch,
 ) -> Contribution:
     """Return the moments (B, N, D) of the sum of a model's parts at the steps of `new`.
 
-    `smooth` gives the model's smoothed states and its observation matrix.
+    `smooth` gives the smoothed states, the shift that centred them, and the observation matrix.
     """
     first, asked = cast(Tensor, batch.times)[:, :1], cast(Tensor, new.times)
     early = new.valid & (asked < first)
     merged, places = _merged(batch, new.replace(times=asked.where(~early, first)))
     for name, part in parts.items():
         _check_part(name, part, batch, early)
-    states, rows = smooth(merged)
+    states, shift, rows = smooth(merged)
     at = torch.arange(len(places), device=places.device)[:, None], places
     rows = rows.expand(*merged.y.shape, -1)[at]
     added = torch.zeros_like(new.y)
@@ -39,7 +40,9 @@ def signal_at(
         readings, noises = zip(*(_rewound(p, spans) for p in parts.values()), strict=True)
         rows = rows.index_put((early,), torch.cat(readings, -1))
         added = added.index_put((early,), torch.stack(noises).sum(0))
-    mean, variance = read_out(rows, states.mean[at], states.cov[at])
+    if shift is not None:
+        rows = widen(rows) - widen(rows) @ shift[:, None]
+    mean, variance = in_dtype(read_out(rows, states.mean[at], states.cov[at]), batch.y.dtype)
     return Contribution(*(x.where(new.valid[..., None], 0.0) for x in (mean, variance + added)))
 
 

@@ -99,7 +99,7 @@ class Structural(KalmanModel):
         batch = self.prepare_batch(y, lengths, inputs, times)
         contributions = {}
         with verb_scope(batch, None, None):
-            states, rows = self._states_and_rows(batch)
+            states, rows = self._smooth_unrounded(batch), self.build_system(batch).observation
             for name, own in self.state_slices.items():
                 moments = states.mean[..., own], states.cov[..., own, own]
                 contributions[name] = Contribution(*read_out(rows[..., own], *moments))
@@ -159,8 +159,8 @@ class Structural(KalmanModel):
         for part, variance in zip(parts, variances, strict=True):
             part.initialize(batch, variance, attempt)
 
-    def _states_and_rows(self, batch: Batch) -> tuple[F.KalmanSmoothed, Tensor]:
-        return self._smooth_unrounded(batch), self.build_system(batch).observation
+    def _states_and_rows(self, batch: Batch) -> tuple[F.KalmanSmoothed, Tensor | None, Tensor]:
+        return *self._smooth_centred(batch), self.build_system(batch).observation
 
     def _attach(self, name: str, part: Summand) -> None:
         if hasattr(self, name):
