@@ -33,7 +33,7 @@ from torchssm.learning._fit.restarts import Outcome, best_start, snapshot
 from torchssm.learning._fit.shard import Shard
 from torchssm.models import KalmanModel, SequenceModel, StateSpaceModel
 from torchssm.models.internal import Data, check_resolution, start
-from torchssm.models.structural import Component
+from torchssm.models.structural import Component, Structural
 from torchssm.parameters.internal import constrained_in, count_free, perturb
 
 Method = Callable[[SequenceModel, Shard, float, dict[str, Any]], Iterator[float]]
@@ -223,8 +223,8 @@ def check_trainable(model: SequenceModel) -> None:
 
 
 def _warn_of_distant_inputs(model: SequenceModel, batch: Batch) -> None:
-    """The emissions and transitions of an HMM centre their inputs. Linear models do not."""
-    if not isinstance(model, KalmanModel) or batch.inputs is None:
+    """HMMs and structural models centre their inputs. Other linear models do not."""
+    if not isinstance(model, KalmanModel) or isinstance(model, Structural) or batch.inputs is None:
         return
     center, scale = center_and_scale(batch.inputs[batch.valid])
     if (distant := center.abs() > _DISTANT * scale).any():
