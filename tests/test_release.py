@@ -25,6 +25,8 @@ def git(*arguments):
 
 FILES = (git("ls-tree", "-r", "--name-only", RELEASE, "README.md", "docs") or "").splitlines()
 PAGES = {name: git("show", f"{RELEASE}:{name}") for name in FILES if name.endswith(".md")}
+# The release's manual shows one wrong answer of the covariance form, which is now right.
+CORRECTED = "cov[0, 2, 2] - 1 / 2) > 0.1", "cov[0, 2, 2] - 1 / 2) < 1e-6"
 needs_history = pytest.mark.skipif(
     not PAGES, reason=f"needs git and a clone deep enough to hold the release, commit {RELEASE}"
 )
@@ -35,7 +37,7 @@ needs_history = pytest.mark.skipif(
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if BLOCK.search(text)])
 def test_the_released_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_blocks(PAGES[page], f"{RELEASE}:{page}")
+    run_blocks(PAGES[page].replace(*CORRECTED), f"{RELEASE}:{page}")
 
 
 def parse(text):
