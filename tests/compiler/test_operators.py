@@ -133,6 +133,10 @@ CASES = {
         *(F.pad(x, (2, -1), value=1.5), x.repeat_interleave(2, 1), square(x).mT.reshape(-1, 9)),
     ],
     "in place": in_place,
+    "blocks": lambda x: [
+        x @ torch.block_diag(TABLE.weight, CONSTANT, TABLE.weight),
+        *(x.slice_scatter(x[:, :2].exp(), 1, 3, 5), x.select_scatter(x[:, 0].exp(), 1, 2)),
+    ],
     "indices": lambda x: [
         *(
             x[:, [4, 0, 4]],

@@ -24,6 +24,9 @@ from torchssm.models.internal import Driver, Job
 
 _MOST_PHASES = 8
 _MOST_VERSIONS = 8
+# Unrolled code this long no longer fits the processor's caches. With this much work in all, the
+# fixed cost of an eager step no longer matters.
+_LARGE_STEP, _LARGE_BATCH = 30_000, 50_000_000
 
 
 class UnexpectedlyEagerError(EagerOnlyError):
@@ -104,6 +107,13 @@ class CompilingDriver(Driver):
                 version.programs[start_key] = program
         if isinstance(program, EagerOnlyError):
             raise type(program)(*program.args)
+        work = program.phases[-1].work
+        rows = len(series.active) * (job.swarm.num_particles if job.swarm else 1)
+        if work > _LARGE_STEP and rows * work > _LARGE_BATCH:
+            raise EagerOnlyError(
+                f"{rows} copies of a step of {work} scalar operations suit torch's own matrix "
+                "products better"
+            )
         if program.draws or job.swarm:
             arguments = arguments._replace(seed=int(torch.randint(2**62, ())))
         try:
@@ -111,7 +121,7 @@ class CompilingDriver(Driver):
         except FaultError:
             result = replay(job, arguments, program.draws or job.swarm is not None)
             return result, "eager: a step met a value that needs its care, such as a weight of 0"
-        return result, f"compiled: {program.phases[-1].work} scalar operations a step"
+        return result, f"compiled: {work} scalar operations a step"
 
     def _read(self, job: Job, arguments: Arguments, form: Any) -> Reading:
         if (probe := self._probes.get(key := (job.name, form))) is None:

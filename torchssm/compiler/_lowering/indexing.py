@@ -108,8 +108,7 @@ INDEXING: dict[str, Callable[..., Any]] = {
 }
 
 MOVES = {
-    *("cat", "stack", "repeat", "flip", "roll", "tril", "triu", "diag_embed", "block_diag"),
+    *("cat", "stack", "repeat", "flip", "roll", "tril", "triu", "diag_embed"),
     *("select_backward", "slice_backward", "diagonal_backward"),
-    *("select_scatter", "slice_scatter", "diagonal_scatter"),
 }
 """Operators that only move entries and fill in zeros. Torch runs them on numbered entries."""

@@ -117,7 +117,6 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "amin": _reduction(partial(folded, fn.minimum)),
     "any": _reduction(partial(folded, operator.or_)),
     "all": _reduction(partial(folded, operator.and_, empty=1.0)),
-    "_is_all_true": _reduction(partial(folded, operator.and_, empty=1.0)),
     "logsumexp": _reduction(_logsumexp),
     "argmax": _reduction(partial(_place_of, operator.gt)),
     "argmin": _reduction(partial(_place_of, operator.lt)),

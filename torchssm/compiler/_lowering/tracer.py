@@ -31,7 +31,7 @@ _FROM_SHAPES = {
     *("zeros_like", "ones_like", "full_like", "empty_like"),
     *("new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"),
 }
-_BRANCHES = {"_local_scalar_dense", "is_nonzero", "equal", "allclose"}
+_BRANCHES = {"_local_scalar_dense", "is_nonzero", "equal", "allclose", "_is_all_true"}
 
 
 class _Loop(NamedTuple):

@@ -15,7 +15,7 @@ from llvmlite import binding as llvm
 from torchssm.kernels.cpu.compiled.abi import CPU_FEATURES, CPU_NAME
 
 _DIGEST = hashlib.sha256().digest_size
-_LONGEST_OPTIMIZED = 6_000_000  # characters of IR, beyond which LLVM's optimisations take minutes
+_LONGEST_OPTIMIZED = 3_000_000  # characters; longer code gains little, and takes five times as long
 _lock = threading.Lock()
 _loaded: dict[str, Any] = {}  # Code must outlive every graph that may still run backward.
 
