@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchssm._core import Noise, readable, under_transform
 from torchssm.compiler import _trees as trees
-from torchssm.compiler._errors import EagerOnlyError
+from torchssm.compiler._errors import EagerOnlyError, UnexpectedlyEagerError
 from torchssm.compiler._particles import run_particles
 from torchssm.compiler._phase import Phase, Step, compile_phase
-from torchssm.compiler._probe import Probe, Reading, aside
+from torchssm.compiler._probe import Probe, aside
 from torchssm.compiler._program import Arguments, FaultError, Program
 from torchssm.compiler._replay import disagreement, replay
 from torchssm.compiler._sequences import run_sequences
@@ -27,10 +27,6 @@ _MOST_VERSIONS = 8
 # Unrolled code this long no longer fits the processor's caches. With this much work in all, the
 # fixed cost of an eager step no longer matters.
 _LARGE_STEP, _LARGE_BATCH = 30_000, 50_000_000
-
-
-class UnexpectedlyEagerError(EagerOnlyError):
-    """The user is told, as nothing about the model's size or device leads one to expect it."""
 
 
 @dataclass
@@ -77,7 +73,7 @@ class CompilingDriver(Driver):
         return self._remembered[key]
 
     def _compiled(self, job: Job) -> tuple[Any, str]:
-        if torch.compiler.is_compiling() or under_transform() or not readable():
+        if under_transform() or not readable():
             raise EagerOnlyError("torch is tracing or transforming the call")
         series = job.timeline.series()
         if not series.active.is_cpu:
@@ -85,28 +81,9 @@ class CompilingDriver(Driver):
         if job.lacks:
             raise UnexpectedlyEagerError(f"{job.lacks} has no compiled loop")
         arguments = Arguments([], [], series, job.belief, 0, 0)
-        if job.steps is not None:
-            arguments = arguments.cut(*job.steps)
-        tensors, form = trees.flatten(arguments.series, 2)
-        start, belief_form = trees.flatten(job.belief, 1)
-        reading = self._read(job, arguments, form)
-        arguments = arguments._replace(shared=reading.shared, own=reading.own)
-        inputs = [*reading.shared, *reading.own, *tensors, *start]
-        needs = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-        flags = tuple(x.requires_grad for x in tensors) if needs else None
-        version, key = self._version(reading.notes), (job.name, form, flags)
-        start_key = (*key, belief_form if job.swarm is None else job.belief is None)
-        program, is_batch = version.programs.get(start_key), len(series.active) > 1
-        if program is None or (isinstance(program, Program) and is_batch not in program.checked_on):
-            with self._lock, aside():
-                try:
-                    program = program or _program(job, arguments, needs, version.phases, key)
-                    _check(job, program, arguments, inputs if needs else [])
-                except EagerOnlyError as reason:
-                    program = type(reason)(*reason.args)  # without the frames that it went through
-                version.programs[start_key] = program
-        if isinstance(program, EagerOnlyError):
-            raise type(program)(*program.args)
+        program, arguments = self._program(
+            job, arguments.cut(*job.steps) if job.steps else arguments
+        )
         work = program.phases[-1].work
         rows = len(series.active) * (job.swarm.num_particles if job.swarm else 1)
         if work > _LARGE_STEP and rows * work > _LARGE_BATCH:
@@ -114,22 +91,43 @@ class CompilingDriver(Driver):
                 f"{rows} copies of a step of {work} scalar operations suit torch's own matrix "
                 "products better"
             )
-        if program.draws or job.swarm:
-            arguments = arguments._replace(seed=int(torch.randint(2**62, ())))
+        if program.draws:
+            arguments = arguments._replace(seed=int(torch.randint(2**62, (), device="cpu")))
         try:
-            result = _run(job, program, arguments)
+            return _run(job, program, arguments), f"compiled: {work} scalar operations a step"
         except FaultError:
-            result = replay(job, arguments, program.draws or job.swarm is not None)
-            return result, "eager: a step met a value that needs its care, such as a weight of 0"
-        return result, f"compiled: {work} scalar operations a step"
+            pass
+        reason = "a step met a value that needs its care, such as a weight of 0"
+        return replay(job, arguments, program.draws), f"eager: {reason}"
 
-    def _read(self, job: Job, arguments: Arguments, form: Any) -> Reading:
-        if (probe := self._probes.get(key := (job.name, form))) is None:
-            probe = self._probes[key] = Probe(_first_frame(arguments))
-        try:
-            return probe.read(job, partial(_traceable, job), len(arguments.series.active))
-        except EagerOnlyError as reason:
-            raise UnexpectedlyEagerError(*reason.args) from None
+    def _program(self, job: Job, arguments: Arguments) -> tuple[Program, Arguments]:
+        """Return a checked program, and the arguments with what the model reads filled in."""
+        tensors, form = trees.flatten(arguments.series, 2)
+        start, belief_form = trees.flatten(job.belief, 1)
+        size, count = arguments.series.active.shape
+        if (probe := self._probes.get((job.name, form))) is None:
+            probe = self._probes[job.name, form] = Probe(_first_frame(arguments))
+        notes, shared, own = probe.read(job, partial(_traceable, job), size)
+        arguments = Arguments(shared, own, *arguments[2:])
+        inputs = [x for x in (*shared, *own, *tensors, *start) if x.requires_grad]
+        inputs = inputs if torch.is_grad_enabled() else []
+        key = job.name, form, tuple(x.requires_grad for x in tensors) if inputs else None
+        start_key = key, belief_form if job.swarm is None else job.belief is None
+        version = self._version(notes)
+        program = version.programs.get(start_key)
+        if program is None or (
+            isinstance(program, Program) and not program.is_checked(size, count)
+        ):
+            with self._lock, aside():
+                try:
+                    program = program or _compile(job, arguments, bool(inputs), version.phases, key)
+                    _check(job, program, arguments, inputs)
+                except EagerOnlyError as reason:
+                    program = type(reason)(*reason.args)  # without the frames that it went through
+                version.programs[start_key] = program
+        if isinstance(program, EagerOnlyError):
+            raise type(program)(*program.args)
+        return program, arguments
 
     def _version(self, notes: list[Any]) -> _Version:
         for version in self._versions:
@@ -173,7 +171,7 @@ def _first_frame(arguments: Arguments) -> Any:
         )
 
 
-def _program(
+def _compile(
     job: Job, arguments: Arguments, needs_gradient: bool, known: dict[Any, Phase], key: Any
 ) -> Program:
     """Compile phases until one keeps the form of its belief."""
@@ -193,7 +191,7 @@ def _program(
             break
         belief = phase.example if job.swarm is None else phase.example[:, :1]
         if trees.flatten(belief, 1)[1] == form:
-            return Program(phases)
+            return Program(phases, job.swarm is not None or any(phase.draws for phase in phases))
     raise UnexpectedlyEagerError("the shapes of its belief or its record change from step to step")
 
 
@@ -211,11 +209,10 @@ def _check(job: Job, program: Any, arguments: Arguments, inputs: list[Tensor]) -
             compiled = _run(job, program, arguments)
         except FaultError:
             return  # The call itself meets it too, and a later one checks again.
-        eager = replay(job, arguments, program.draws or job.swarm is not None)
+        eager = replay(job, arguments, program.draws)
     if what := disagreement(compiled, eager, inputs):
         raise UnexpectedlyEagerError(
             f"its first steps' {what} differ from the eager ones. The model may mix sequences or "
             "particles, as BatchNorm does, or be very sensitive to rounding"
         )
-    if len(arguments.series.active[0]) >= len(program.phases):
-        program.checked_on.add(len(arguments.series.active) > 1)
+    program.note_check(*arguments.series.active.shape)

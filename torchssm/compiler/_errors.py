@@ -19,6 +19,10 @@ class EagerOnlyError(Exception):
     """The eager loop is to run this call. The text says why."""
 
 
+class UnexpectedlyEagerError(EagerOnlyError):
+    """The user is told, as nothing about the model's size or device leads one to expect it."""
+
+
 def refusal(problem: str, remedy: str) -> CompileError:
     """Return an error that names the innermost line of the user's own code that is running."""
     own = [frame for frame in traceback.extract_stack() if not _is_library(frame.filename)]

@@ -27,7 +27,7 @@ _FAULT = 0  # the column of a row that holds its flag
 _GRADIENTS = {abi.SHARED: abi.SHARED_GRAD, abi.FRAME: abi.FRAME_GRAD, abi.BELIEF: abi.BELIEF_GRAD}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Phase:
     """A step for beliefs of one form."""
 

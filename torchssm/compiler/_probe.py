@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchssm._core import random_scope, without_saving_hooks
 from torchssm.compiler import _trees as trees
-from torchssm.compiler._errors import CompileError, EagerOnlyError
+from torchssm.compiler._errors import CompileError, UnexpectedlyEagerError
 from torchssm.compiler._phase import Step
 from torchssm.compiler._watch import Substituting, Watch, varies_by_sequence
 from torchssm.models import StateSpaceModel
@@ -70,7 +70,7 @@ class Probe:
             else:
                 self._is_warm = True
                 return
-        raise EagerOnlyError(f"its step fails on a single sequence ({problem})")
+        raise UnexpectedlyEagerError(f"its step fails on a single sequence ({problem})")
 
     def _cutting(self, size: int) -> Any:
         def first_row(tensor: Tensor) -> Tensor:

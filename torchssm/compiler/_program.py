@@ -24,7 +24,17 @@ class Program:
     """Step t runs phase t. The last one keeps its belief's form, and runs all later steps."""
 
     phases: list[Phase]
-    checked_on: set[bool] = field(default_factory=set)  # whether that batch had several sequences
+    draws: bool
+    places: dict[Phase, Any] = field(default_factory=dict)  # of tensors, by the phase that ends
+    _checks: set[tuple[bool, int]] = field(default_factory=set)
+
+    def note_check(self, size: int, count: int) -> None:
+        """Note that it has matched the eager loop on `size` sequences of `count` steps."""
+        self._checks |= {(size > 1, used + 1) for used in range(min(count, len(self.phases)))}
+
+    def is_checked(self, size: int, count: int) -> bool:
+        """A single sequence says nothing of several, nor does one phase of the next."""
+        return (size > 1, min(count, len(self.phases))) in self._checks
 
     @cached_property
     def forward(self) -> NDArray:
@@ -33,10 +43,6 @@ class Program:
     @cached_property
     def backward(self) -> NDArray:
         return np.array([phase.backward for phase in self.phases], np.int64)
-
-    @cached_property
-    def draws(self) -> bool:
-        return any(phase.draws for phase in self.phases)
 
     @cached_property
     def belief_at(self) -> int:

@@ -49,10 +49,14 @@ class _Sweep:
         self.series, self.start = arguments.frame_tensors(), trees.flatten(arguments.belief, 1)[0]
         self.size, self.count = self.series[0].shape[:2]
         self.last = program.phases[min(self.count, len(program.phases)) - 1]
-        self.in_frames = trees.columns(trees.flatten(tuple(self.series), 2)[1])
-        self.in_start = trees.columns(trees.flatten(tuple(self.start), 1)[1], program.belief_at)
-        self.in_record = trees.columns(self.last.record, 1)
-        self.in_end = trees.columns(self.last.belief, program.belief_at)
+        if self.last not in program.places:  # A program's calls all have tensors of one form.
+            program.places[self.last] = (
+                trees.columns(trees.flatten(tuple(self.series), 2)[1]),
+                trees.columns(trees.flatten(tuple(self.start), 1)[1], program.belief_at),
+                trees.columns(self.last.record, 1),
+                trees.columns(self.last.belief, program.belief_at),
+            )
+        self.in_frames, self.in_start, self.in_record, self.in_end = program.places[self.last]
 
     def forward(self) -> list[Tensor]:
         program, count = self.program, self.count

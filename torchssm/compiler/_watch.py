@@ -4,7 +4,7 @@ The code runs once on one sequence, and each torch call is noted. Notes equal to
 step mean that the step still holds, and the tensors that came from outside are its arguments.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from torchssm.models import Deterministic
 _PLAIN = frozenset(
     {int, bool, str, slice, type(None), type(...), torch.dtype, torch.device, torch.Size}
 )
+_SEQUENCES = (tuple, list)
 _ESCAPES = frozenset({Tensor.numpy, Tensor.tolist, Tensor.__array__})
 
 
@@ -70,8 +71,8 @@ class Watch(TorchFunctionMode):
         result = func(*args, **kwargs) if kwargs else func(*args)
         if type(result) in _PLAIN and func.__name__ in ("__get__", "dim", "size"):
             return result
-        self.notes.append((func, self._named(args), kwargs and self._named(tuple(kwargs.items()))))
-        for tensor in result if isinstance(result, tuple | list) else (result,):
+        self.notes.append((func, self._all_named(args), kwargs and self._all_named(kwargs.items())))
+        for tensor in result if isinstance(result, _SEQUENCES) else (result,):
             if isinstance(tensor, Tensor) and id(tensor) not in self._names:
                 self._names[id(tensor)] = (len(self._seen),)
                 self._seen.append(tensor)
@@ -79,25 +80,28 @@ class Watch(TorchFunctionMode):
 
     def note(self, item: Any) -> None:
         """Note what a value holds, such as a distribution whose methods will be called."""
-        self.notes.append(self._named(item))
+        self.notes += self._all_named([item])
+
+    def _all_named(self, items: Iterable[Any]) -> list[Any]:
+        known = self._names.get
+        return [x if type(x) in _PLAIN else known(id(x)) or self._named(x) for x in items]
 
     def _named(self, item: Any) -> Any:
         kind = type(item)
-        if kind in _PLAIN:
-            return item
         if isinstance(item, Tensor):
-            if (name := self._names.get(id(item))) is None:
-                name = self._names[id(item)] = (len(self._seen),)
-                self._seen.append(item)
-                self.outside.append(item)
+            name = self._names[id(item)] = (len(self._seen),)
+            self._seen.append(item)
+            self.outside.append(item)
             return name
-        if isinstance(item, tuple | list):
-            return [self._named(entry) for entry in item]
-        if isinstance(item, float):
+        if isinstance(item, _SEQUENCES):
+            return self._all_named(item)
+        if isinstance(item, float | complex):
             return item if item == item else "nan"
         if isinstance(item, Distribution | Transform):
             self.is_opaque |= kind is not Deterministic and not kind.__module__.startswith("torch.")
-            return kind, self._named(tuple(vars(item).values()))
+            return kind, self._all_named(vars(item).values())
+        if isinstance(item, dict):
+            return self._all_named(item.items())
         return (item.shape, item.tobytes()) if isinstance(item, np.ndarray | np.generic) else kind
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchssm._core import REFUSAL, decomposition, tree_map
 from torchssm.compiler._errors import refusal
@@ -48,6 +48,7 @@ class Tracer(Drawing):
         super().__init__(num_rows=1)
         self.graph = Graph()
         self._shadows: dict[int, tuple[Tensor, Array]] = {}  # The tensor keeps its address taken.
+        self._made: dict[int, Tensor] = {}  # the constants that the step has computed
         self._read_only: set[int] = set()
         self._unfolding: list[Any] = []  # the operators whose decompositions are running
         self._is_paused = False
@@ -97,6 +98,15 @@ class Tracer(Drawing):
         if is_view or self._is_paused:
             return func(*args, **kwargs)
         tensors = list(_tensors((args, list(kwargs.values()))))
+        for x in tensors:
+            is_unseen = (
+                x.numel() and _address(x) not in self._shadows and _address(x) not in self._made
+            )
+            if is_unseen and (x.requires_grad or isinstance(x, nn.Parameter)):
+                raise refusal(
+                    "A compiled step cannot find again, at each call, a parameter that is read",
+                    "Read it in plain Python on every path, and not in TorchScript",
+                )
         if name in _FROM_SHAPES or all(map(self._is_constant, tensors)):
             return self._on_constants(func, args, kwargs)
         if func is REFUSAL or name == "_linalg_check_errors":
@@ -194,6 +204,7 @@ class Tracer(Drawing):
         for tensor in _tensors(result):
             if _address(tensor) in self._shadows:  # written in place
                 self._assign(tensor, tensor.tolist())
+            self._made[_address(tensor)] = tensor
         return result
 
     def _assign(self, tensor: Tensor, values: Any, is_cast: bool = False) -> None:

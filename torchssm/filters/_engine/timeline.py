@@ -51,10 +51,11 @@ class Timeline:
         y, valid = batch.y, batch.valid
         before = self.steps_before = steps_before(batch)
         if batch.times is None:
-            time, self._gap = before[:, None] + valid.cumsum(1) - 1, y.new_ones(valid.shape)
+            time, self._gap = valid.cumsum(1) - 1, y.new_ones(valid.shape)
+            time = time if batch.state is None else time + before[:, None]
         else:
             time, self._gap = batch.times, batch.gaps().where(valid, 1.0)
-        self._y, self._valid, self._time, self._inputs = y, valid, time.to(y.dtype), batch.inputs
+        self._y, self.valid, self._time, self._inputs = y, valid, time.to(y.dtype), batch.inputs
         if batch.inputs is not None:
             self._inputs = batch.inputs.where(valid[..., None], batch.last(batch.inputs)[:, None])
 
@@ -69,11 +70,11 @@ class Timeline:
 
     def series(self) -> Frame:
         moment = Moment(self._time, self._gap, self._inputs)
-        return Frame(self._y[:, :, None], moment, active=self._valid)
+        return Frame(self._y[:, :, None], moment, active=self.valid)
 
     def frames(self, start: int = 0, stop: int | None = None) -> Iterator[Frame]:
         """Yield the steps, cut in blocks to save calls."""
-        y, valid = self._y[:, start:stop], self._valid[:, start:stop]
+        y, valid = self._y[:, start:stop], self.valid[:, start:stop]
         flags = repeat([False, True, False], y.shape[1])
         if self._wait or (y.is_cpu and readable(y)):
             missing = y.isnan().transpose(0, 1).flatten(1)
@@ -86,5 +87,5 @@ class Timeline:
             rows = self._y[:, block, None].unbind(1), map(Moment, time, gap, inputs)
             for t, (values, moment) in enumerate(zip(*rows, strict=True), first):
                 is_whole, has_gaps, is_blank = next(flags)
-                active = None if is_whole else self._valid[:, t]
+                active = None if is_whole else self.valid[:, t]
                 yield Frame(values, moment, t, active, has_gaps, is_blank)

@@ -12,8 +12,8 @@ from torchssm._core import Batch, Noise, after, check_choice, keep, widen, wides
 from torchssm.filters._engine.angles import as_angles, check_angles, wrap
 from torchssm.filters._engine.base import StateSpaceEngine
 from torchssm.filters._engine.laws import as_states, average_emission, check_carried
-from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
-from torchssm.filters._gaussian.checks import Precision, check_emission, check_faults, fault_columns
+from torchssm.filters._engine.timeline import Frame, Timeline
+from torchssm.filters._gaussian.checks import Precision, check_emission, check_faults, fault_codes
 from torchssm.filters._gaussian.moments import (
     RULES,
     Conditional,
@@ -158,17 +158,18 @@ class GaussianFilter(StateSpaceEngine):
         Returns the last belief, the log-evidence (B, T), and the first `count` of the filtered and
         the predicted states.
         """
-        dtype, obs_dim, valid = batch.y.dtype, batch.y.shape[2], batch.valid
+        timeline, dtype, obs_dim = Timeline(batch), batch.y.dtype, batch.y.shape[2]
+        valid, options["timeline"] = timeline.valid, timeline
 
         def finish(rows: tuple[GaussianBelief, GaussianStep]) -> tuple[Any, ...]:
             (mean, cov, _), (predicted, evidence) = rows
             filtered, precision = Gaussian(mean, cov), self._precision(dtype, mean.shape[2])
-            columns = fault_columns(predicted.gaussian, filtered, evidence, precision, obs_dim)
-            return columns, evidence, *(filtered, predicted)[:count]
+            codes = fault_codes(predicted.gaussian, filtered, evidence, precision, obs_dim)
+            return codes, evidence, *(filtered, predicted)[:count]
 
         job = self._job(name, batch, summarize=lambda *both: both, finish=finish, **options)
-        belief, (columns, evidence, *states) = self._scan(job)
-        receipt = check_faults(columns & valid[..., None], steps_before(batch), self.update_fault)
+        belief, (codes, evidence, *states) = self._scan(job)
+        receipt = check_faults(codes, valid, timeline.steps_before, self.update_fault)
         return belief, after(receipt, evidence.where(valid, 0.0)), *states
 
     def _forward(self, batch: Batch, update: Update | None = None) -> Trace:

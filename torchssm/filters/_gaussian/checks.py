@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._core import deviations, value_check
+from torchssm._core import deviations, value_check, widest_dtype
 from torchssm.functional.internal import Gaussian, has_cancelled
 from torchssm.models import Law
 from torchssm.models.internal import CANCELLED, ROUNDING_SHARE, caution, warn_of_rounding
@@ -28,6 +28,7 @@ _BLURRED_DATA = (
     "results. " + _REMEDY.format("y")
 )
 _DOUBTS = (CANCELLED, _BLURRED_STATE)
+_FIRST_DOUBT = 4
 
 
 class Precision(NamedTuple):
@@ -38,16 +39,25 @@ class Precision(NamedTuple):
     least_share: float  # of a variance that an update must leave, to rise above such errors
 
 
-def fault_columns(
+def fault_codes(
     predicted: Gaussian,
     filtered: Gaussian,
     log_evidence: Tensor,
     precision: Precision,
     obs_dim: int,
 ) -> Tensor:
-    """Return (B, T, 5) for `check_faults`."""
+    """Return (B, T) for `check_faults`."""
     faults = _faults(predicted, filtered, log_evidence, precision.eps)
-    return torch.cat([faults, doubts(predicted, filtered, precision, obs_dim)], dim=2)
+    return encoded(faults, doubts(predicted, filtered, precision, obs_dim))
+
+
+def encoded(faults: Tensor, doubtful: Tensor) -> Tensor:
+    """Number the worst of up to three faults and two `doubts` (..., k). 0 stands for none."""
+    codes = doubtful.new_zeros(doubtful.shape[:-1], dtype=widest_dtype(doubtful.device))
+    flags = [*enumerate(faults.unbind(-1), 1), *enumerate(doubtful.unbind(-1), _FIRST_DOUBT)]
+    for code, flag in reversed(flags):
+        codes = codes.masked_fill(flag, code)
+    return codes
 
 
 @torch.no_grad()
@@ -92,16 +102,16 @@ def check_emission(emission: Law, eps: float) -> None:
 
 
 @value_check
-def check_faults(columns: Tensor, steps_before: Tensor, update_fault: str) -> None:
-    """`columns` (B, T, k) holds two or three kinds of fault, and then the two `doubts`."""
+def check_faults(codes: Tensor, valid: Tensor, steps_before: Tensor, update_fault: str) -> None:
+    """Name the first step of (B, T) to fail, or else warn of the first doubt."""
 
-    def first(found: Tensor, messages: tuple[str, ...]) -> str:
-        sequence, step, kind = found.nonzero()[0].tolist()
+    def first(found: Tensor) -> str:
+        sequence, step = found.nonzero()[0].tolist()
+        messages = _PREDICTION_FAULT, update_fault, _COVARIANCE_FAULT, *_DOUBTS
         where = f"sequence {sequence}, step {step + int(steps_before[sequence])}"
-        return messages[kind].format(where=where)
+        return messages[int(codes[sequence, step]) - 1].format(where=where)
 
-    if columns.any():
-        faults, doubtful = columns.tensor_split([-len(_DOUBTS)], dim=2)
-        if faults.any():
-            raise ValueError(first(faults, (_PREDICTION_FAULT, update_fault, _COVARIANCE_FAULT)))
-        warn_of_rounding(first(doubtful, _DOUBTS))
+    if codes.any() and (found := valid & (codes > 0)).any():
+        if (failed := found & (codes < _FIRST_DOUBT)).any():
+            raise ValueError(first(failed))
+        warn_of_rounding(first(found))

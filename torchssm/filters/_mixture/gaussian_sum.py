@@ -12,7 +12,7 @@ from torchssm._core import Batch, Noise, after, check_count, keep, log_normalize
 from torchssm.filters._engine.angles import aligned, wrap
 from torchssm.filters._engine.laws import as_states, check_carried
 from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
-from torchssm.filters._gaussian.checks import check_faults, doubts
+from torchssm.filters._gaussian.checks import check_faults, doubts, encoded
 from torchssm.filters._gaussian.linearized import LinearizedFilter, complete
 from torchssm.filters._gaussian.moments import Linearization
 from torchssm.filters._gaussian.trace import Prediction
@@ -206,8 +206,9 @@ class GaussianSumFilter(LinearizedFilter):
         return stages, self._total(batch, *stacked(list(map(_checks, stages))))
 
     def _total(self, batch: Batch, evidence: Tensor, sums: Tensor, doubtful: Tensor) -> Tensor:
-        columns = torch.cat([~sums.isfinite(), doubtful], 2) & batch.valid[..., None]
-        receipt = check_faults(columns, steps_before(batch), self.update_fault)
+        receipt = check_faults(
+            encoded(~sums.isfinite(), doubtful), batch.valid, steps_before(batch), self.update_fault
+        )
         return total_evidence(after(receipt, keep(batch.valid, evidence)))
 
     def _padded(self, parts: Components) -> Components:
