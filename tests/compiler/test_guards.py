@@ -149,6 +149,22 @@ def test_a_failure_inside_the_loop_gives_the_eager_error(make, dynamics):
     assert messages[0] == messages[1]
 
 
+def test_a_warning_of_the_eager_filter_is_given_too():
+    start = torch.zeros(2, dtype=torch.float64)
+    model = walk(
+        emission=lambda x: Normal(x.sum(-1, True), 0.1), initial=lambda: Normal(start, 3e4)
+    )
+    with pytest.warns(RuntimeWarning, match="sequence 0, step 0 shrinks a variance"):
+        torchssm.compile(ExtendedKalmanFilter(model))(Y)
+
+
+def test_a_parameter_that_only_a_gradient_pass_reads_is_refused():
+    weight = nn.Parameter(ZERO + 0.5)
+    model = walk(lambda x: Normal(x * weight if torch.is_grad_enabled() else x, 1.0))
+    with pytest.raises(CompileError, match="cannot find again"):
+        torchssm.compile(ParticleFilter(model, 9))(Y.clone().requires_grad_())
+
+
 def test_a_model_that_mixes_sequences_runs_eagerly_and_says_so():
     engine = ExtendedKalmanFilter(walk(lambda x: Normal(x - x.mean(0).detach(), 1.0)))
     fast = torchssm.compile(engine)

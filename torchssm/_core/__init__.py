@@ -10,7 +10,6 @@ from torchssm._core.checks import (
 )
 from torchssm._core.dates import check_index, check_sequel, reads_times
 from torchssm._core.guards import (
-    REFUSAL,
     after,
     deferring,
     hold_values,
@@ -113,7 +112,6 @@ __all__ = [
     "MLP",
     "NATIVE_LIBRARY",
     "NO_VALIDATION",
-    "REFUSAL",
     "Array",
     "Batch",
     "Context",

@@ -94,7 +94,6 @@ def value_check(check: Callable[_Arguments, None]) -> Callable[_Arguments, Tenso
             return None
         return op(*[arg.detach() if isinstance(arg, Tensor) else arg for arg in args])
 
-    run.operator = op  # type: ignore[attr-defined]
     return run  # type: ignore[return-value]
 
 
@@ -142,7 +141,3 @@ def _raise_if_any(wrong: Tensor, message: str, shown: Tensor | None) -> None:
         if shown is not None:
             message = message.replace("{value}", f"{shown[tuple(index)].item():g}")
         raise ValueError(message)
-
-
-REFUSAL = _raise_if_any.operator  # type: ignore[attr-defined]
-"""What a tracer sees of `refuse`. Its first argument marks the wrong entries."""

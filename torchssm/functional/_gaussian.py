@@ -12,13 +12,14 @@ from torch import Tensor
 from torchssm._core import (
     LOG_ROOT_TWO_PI,
     Elimination,
+    after,
     apply,
     deviations,
     identity_like,
     psd_cholesky,
     push,
-    readable,
     symmetrize,
+    value_check,
 )
 
 _DIGITS_KEPT = 5
@@ -94,18 +95,23 @@ def look_back(cov: Tensor, slope: Tensor, noise: Tensor, predicted: Elimination)
 
     The next state is slope @ x + N(0, noise), and `predicted` factors its covariance.
     """
-    if cov.is_cpu and readable(cov):  # An accelerator would have to wait at every step.
-        _warn_if_collapsing(predicted)
     gain = predicted.solve(slope @ cov).mT
+    if cov.is_cpu:  # An accelerator would have to wait at every step.
+        gain = after(_warn_if_any(_is_collapsing(predicted)), gain)
     return Backward(gain, joseph(cov, identity_like(cov) - gain @ slope, gain, noise))
 
 
 @torch.no_grad()
-def _warn_if_collapsing(predicted: Elimination) -> None:
+def _is_collapsing(predicted: Elimination) -> Tensor:
     """The pass back would magnify the rounding of a variance that has all but died away."""
     lower, _, pivots, kept = predicted
     least = 10**_DIGITS_KEPT * torch.finfo(pivots.dtype).eps * apply(lower.square(), pivots * kept)
-    if (kept & (pivots < least)).any():
+    return kept & (pivots < least)
+
+
+@value_check
+def _warn_if_any(collapsing: Tensor) -> None:
+    if collapsing.any():
         warnings.warn(
             "A predicted covariance is so nearly singular that rounding may spoil the smoothed "
             "states. Give the dynamics some noise in every direction. For a linear system, "

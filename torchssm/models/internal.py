@@ -5,7 +5,7 @@ from torchssm.models._discrete.chain import clamped
 from torchssm.models._linear.base import kalman_options, read_out, trimmed, with_offsets
 from torchssm.models._linear.diffuse import DiffusePass, opened, product, state_reach
 from torchssm.models._linear.statistics import all_moments, noise_gains, observation_mean
-from torchssm.models._nonlinear.state_space import Laws, captured_tensors, stepping
+from torchssm.models._nonlinear.state_space import Laws, captured_tensors, stepping, takes_time
 from torchssm.models._protocol.driver import either, stacked, sweep, total_evidence
 from torchssm.models._protocol.forecast import Mixture
 from torchssm.models._protocol.hooks import Belief, Hooks, driver_of, verb_scope, with_driver
@@ -67,6 +67,7 @@ __all__ = [
     "stepping",
     "sweep",
     "switching_system",
+    "takes_time",
     "total_evidence",
     "total_log_likelihood",
     "trimmed",

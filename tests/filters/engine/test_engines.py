@@ -74,3 +74,14 @@ def test_a_von_mises_reading_across_pi_matches_quadrature(engine, tolerance):
     close = partial(assert_close, rtol=0, atol=tolerance)
     close(engine(model)(y, seed=0), masses.sum().log())
     close(engine(model).impute(y, seed=0)[1, 0], direction)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_time_that_float32_cannot_resolve_warns_only_where_a_law_reads_it(engine):
+    y, times = torch.zeros(1, 4, 1), 1.7e9 + torch.arange(4.0, dtype=torch.float64)[None]
+    seasonal = engine(walk(lambda x, time: Normal(x + time.sin(), 1.0)))
+    with pytest.warns(RuntimeWarning, match="Subtract the first time"):
+        seasonal(y, times=times, seed=0)
+    assert seasonal(y, times=times - times[0, 0], seed=0).isfinite()
+    assert engine(walk())(y, times=times, seed=0).isfinite()

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchssm._core import REFUSAL, decomposition, tree_map
+from torchssm._core import decomposition, tree_map
 from torchssm.compiler._errors import refusal
 from torchssm.compiler._graph import Cell, Graph, Level, Value
 from torchssm.compiler._lowering.arrays import Array, as_array, each
@@ -109,9 +109,10 @@ class Tracer(Drawing):
                 )
         if name in _FROM_SHAPES or all(map(self._is_constant, tensors)):
             return self._on_constants(func, args, kwargs)
-        if func is REFUSAL or name == "_linalg_check_errors":
+        is_check = func.namespace == "torchssm" and args[0].dtype == torch.bool  # of a mask
+        if is_check or name == "_linalg_check_errors":
             self.graph.faults += [value.ne(0.0) for value in self.values(args[0]).flat]
-            return torch.ones((), dtype=torch.bool) if func is REFUSAL else None
+            return torch.ones((), dtype=torch.bool) if is_check else None
         if name in _BRANCHES:
             raise refusal(
                 f"A compiled step cannot branch on a tensor's value ({func})", "Use torch.where"

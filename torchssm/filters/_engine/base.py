@@ -18,7 +18,7 @@ from torchssm._core import (
     random_scope,
     refuse,
 )
-from torchssm.filters._engine.laws import as_states, check_support
+from torchssm.filters._engine.laws import as_states, check_clock, check_support
 from torchssm.filters._engine.timeline import Frame, Timeline, steps_before
 from torchssm.models import Law, Sample, SequenceModel, StateSpaceModel
 from torchssm.models.internal import (
@@ -201,6 +201,7 @@ class StateSpaceEngine(SequenceModel):
 
     def check_batch(self, batch: Batch) -> Batch:
         """Hold the data against the emission's size and support, which only a trial shows."""
+        check_clock(self.model, batch)
         try:
             return self._held_against(batch, *self._tried(batch))
         except ValueError:  # A remembered trial may be of the model as it was.

@@ -4,7 +4,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchssm.models import Law
+from torchssm._core import Batch, readable
+from torchssm.models import Law, StateSpaceModel
+from torchssm.models.internal import takes_time, warn_of_rounding
+
+_TIME_SHARE = 0.05  # the largest harmless rounding of a time, in average gaps
 
 
 def as_states(paths: Tensor, valid: Tensor) -> Tensor:
@@ -52,4 +56,19 @@ def check_support(emission: Law, y: Tensor) -> None:
             f"y must lie in the support of the emission, {support}, but is "
             f"{y[sequence, step].tolist()} at sequence {sequence}, step {step}. "
             "Mark a missing value with NaN."
+        )
+
+
+def check_clock(model: StateSpaceModel, batch: Batch) -> None:
+    """Warn of times that laws would get too coarsely, as they come in the model's dtype."""
+    times = batch.times
+    if times is None or times.dtype == batch.y.dtype or not readable(times):
+        return
+    error = (times.to(batch.y.dtype) - times).abs().amax(1)
+    first = times[:, 0] if batch.state is None or batch.state.time is None else batch.state.time
+    gap = (times[:, -1] - first) / batch.lengths
+    if ((error > _TIME_SHARE * gap) & (gap > 0)).any() and takes_time(model):
+        warn_of_rounding(
+            f"The model's laws take `time`, which {batch.y.dtype} cannot resolve at this size. "
+            "Subtract the first time from times, or call model.double()."
         )

@@ -143,6 +143,11 @@ class StateSpaceModel(Part):
         )
 
 
+def takes_time(model: StateSpaceModel) -> bool:
+    """Tell whether any of a model's laws is given the time itself."""
+    return any("time" in _asked_for(x, getattr(model, x), x != "initial") for x in _PIECES)
+
+
 def captured_tensors(model: StateSpaceModel) -> Iterator[Tensor]:
     """Yield the real tensors that plain functions name, directly or as a module's."""
     for piece in (getattr(model, name) for name in _PIECES):
