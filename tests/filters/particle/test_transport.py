@@ -31,12 +31,19 @@ def value_and_gradients(function, particles, log_weights, epsilon):
     return moved, *torch.autograd.grad(moved.sin().sum(), (particles, log_weights))
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 5e-3)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-4)])
 @pytest.mark.parametrize("epsilon", [0.25, 2.0])
 def test_value_and_gradients_match_unrolled_scaling(epsilon, dtype, tolerance):
     found = value_and_gradients(transport, *cloud(count=20, dtype=dtype), epsilon)
     expected = value_and_gradients(unrolled, *cloud(count=20, dtype=dtype), epsilon)
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=0)
+
+
+def test_a_device_without_float64_solves_in_float32(monkeypatch):
+    monkeypatch.setattr(_transport, "widen", lambda x: x)
+    found = value_and_gradients(transport, *cloud(count=20, dtype=torch.float32), 0.25)
+    expected = value_and_gradients(unrolled, *cloud(count=20, dtype=torch.float32), 0.25)
+    torch.testing.assert_close(found, expected, atol=5e-3, rtol=0)
 
 
 def test_gradients_match_finite_differences():
@@ -90,10 +97,40 @@ def test_the_graph_is_linear_in_the_particles():
     assert 0 < sum(sizes) < 20 * 100
 
 
-def test_warns_when_sweeps_run_out(monkeypatch):
-    monkeypatch.setattr(_transport, "_MAX_SWEEPS", 2)
+@pytest.mark.parametrize("allowance", ["_MAX_ROUNDS", "_MAX_SWEEPS"])
+def test_warns_when_rounds_or_sweeps_run_out(monkeypatch, allowance):
+    monkeypatch.setattr(_transport, allowance, 2)
     with pytest.warns(ConvergenceWarning, match="Raise"):
-        transport(*cloud(), 0.05)
+        value_and_gradients(transport, *cloud(), 0.05)
+
+
+HARD = {
+    "sharp weights": lambda x, w: (x, 50 * w),
+    "zero weights": lambda x, w: (x, w.masked_fill(torch.arange(20) % 2 == 0, -torch.inf)),
+    "distant clusters": lambda x, w: (x + 30 * (torch.arange(20) < 3)[:, None], w),
+    "copies": lambda x, w: (x[:, torch.arange(20).clamp(max=8)], w),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("epsilon", [0.25, 0.002])
+@pytest.mark.parametrize("case", HARD)
+def test_hard_clouds_keep_their_mean_and_its_gradients(case, epsilon):
+    for dtype, tolerance in ((torch.float64, 1e-6), (torch.float32, 1e-4)):
+        particles, log_weights = HARD[case](*cloud(count=20, dtype=dtype))
+        found = transport(particles, log_weights, epsilon).mean(1)
+        expected = (log_weights.softmax(1)[..., None] * particles).sum(1)
+        found, expected = (
+            (x, *torch.autograd.grad(x.sum(), (particles, log_weights))) for x in (found, expected)
+        )
+        torch.testing.assert_close(found, expected, atol=tolerance * particles.std().item(), rtol=0)
+
+
+def test_a_sequence_does_not_depend_on_the_slower_ones_beside_it():
+    particles, log_weights = cloud(batch=3, count=20)
+    log_weights = log_weights * torch.tensor([[0.0], [1.0], [5.0]])
+    alone = [transport(particles[[b]], log_weights[[b]], 0.05) for b in range(3)]
+    torch.testing.assert_close(transport(particles, log_weights, 0.05), torch.cat(alone))
 
 
 @pytest.mark.parametrize("epsilon", [0, -1.0, torch.nan, torch.inf])
