@@ -75,6 +75,11 @@ class EnsembleStep:
                 f"EnsembleKalmanFilter needs real states, but {law.name} returns a "
                 f"{type(law.distribution).__name__}. Use ParticleFilter."
             )
+        if law.is_circular:
+            raise ValueError(
+                "EnsembleKalmanFilter averages its members as plain numbers, which is wrong for "
+                f"angles, but {law.name} returns a VonMises. Use ParticleFilter."
+            )
         if torch.is_grad_enabled() and not law.has_rsample and law.mean.requires_grad:
             raise ValueError(
                 f"No gradient passes a draw from the {type(law.distribution).__name__} that "

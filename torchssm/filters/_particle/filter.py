@@ -147,9 +147,10 @@ class ParticleFilter(StateSpaceEngine):
 
     def filter_batch(self, batch: Batch) -> tuple[Any, Belief]:
         count = self._tried(batch)[0].num_categories
+        are_angles = records.states_are_angles(self.model, batch)
 
         def moments(cloud: Cloud, _: Outcome) -> tuple[Tensor, ...]:
-            return records.summarize(cloud.particles, cloud.weights, count)
+            return records.summarize(cloud.particles, cloud.weights, count, are_angles)
 
         log_likelihood, last, ess, summary = self._run("filter", batch, moments)
         belief = self._counted(ParticleBelief(last.particles, last.log_weights), batch)
@@ -158,7 +159,8 @@ class ParticleFilter(StateSpaceEngine):
     def smooth_batch(self, batch: Batch) -> Any:
         history, log_likelihood, ess = self._history(batch)
         count = self._tried(batch)[0].num_categories
-        summary = records.summarize(*self._smoothed(batch, history), count)
+        are_angles = records.states_are_angles(self.model, batch)
+        summary = records.summarize(*self._smoothed(batch, history), count, are_angles)
         return records.estimate(summary, log_likelihood, ess, batch.valid)
 
     def sample_posterior_batch(self, batch: Batch, num_samples: int) -> Tensor:
@@ -182,7 +184,9 @@ class ParticleFilter(StateSpaceEngine):
         path = as_states(path, batch.valid)
         if not path.is_floating_point():
             return HMMPath(path, log_prob)
-        cov = records.summarize(*self._smoothed(batch, history), 0)[1]
+        are_angles = records.states_are_angles(self.model, batch)
+        cov = records.summarize(*self._smoothed(batch, history), 0, are_angles)[1]
+        path = records.principal(path) if are_angles else path
         return records.ParticlePath(path, cov.where(batch.valid[..., None, None], 0.0), log_prob)
 
     def _expected_observations(self, batch: Batch) -> Tensor:

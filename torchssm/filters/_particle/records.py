@@ -1,14 +1,22 @@
 """What a particle filter reports, and how weighted particles become it."""
 
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchssm._core import keep, symmetrize
+from torchssm._core import Batch, keep, random_scope, symmetrize
+from torchssm.filters._engine.timeline import Timeline
+from torchssm.models import StateSpaceModel
+from torchssm.models.internal import stepping
 
 
 class ParticleEstimate(NamedTuple):
     """The moments of each step's state.
+
+    If the initial or the dynamics law is a `VonMises`, they are the mean direction in (-pi, pi],
+    and the mean products of the deviations from it, each taken the short way round.
 
     Attributes:
         mean: (*batch, T, n).
@@ -55,11 +63,37 @@ class ParticlePath(NamedTuple):
     log_prob: Tensor
 
 
-def summarize(particles: Tensor, weights: Tensor, num_categories: int) -> tuple[Tensor, ...]:
+@torch.no_grad()
+def states_are_angles(model: StateSpaceModel, batch: Batch) -> bool:
+    """Whether the initial or the dynamics law is circular. No random number is spent."""
+    count = min(2, batch.y.shape[1])
+    timeline = Timeline(batch.window(0, count, batch.state))
+    moment = timeline[count - 1]
+    if count == 1:  # A first step has no gap, and the dynamics may need one.
+        moment = moment._replace(dt=torch.ones_like(moment.dt))
+    with random_scope(None, 0, batch.y.device), stepping(model):
+        initial = model.initial_law(timeline[0], (len(batch.y), 1))
+        if initial.is_circular or initial.is_discrete:
+            return initial.is_circular
+        return model.dynamics_law(initial.draw().to(batch.y.device), moment).is_circular
+
+
+def principal(angles: Tensor) -> Tensor:
+    """Bring angles into (-pi, pi]."""
+    return angles - math.tau * (angles.detach() / math.tau - 0.5).ceil()
+
+
+def summarize(
+    particles: Tensor, weights: Tensor, num_categories: int, are_angles: bool
+) -> tuple[Tensor, ...]:
     """Return the mean and covariance of particles (..., N, n), and any categories' shares."""
     values, row = particles.to(weights.dtype), weights[..., None, :]
-    mean = row @ values
-    offsets = values - mean
+    if are_angles:
+        mean = principal((row @ values.sin()).atan2(row @ values.cos()))
+        offsets = principal(values - mean)
+    else:
+        mean = row @ values
+        offsets = values - mean
     moments = mean[..., 0, :], symmetrize((offsets.mT * row) @ offsets)
     if not num_categories:
         return moments

@@ -123,6 +123,11 @@ class ParticleStep:
                 'gradient="transport" averages particles, so it needs continuous states, but '
                 f'{prior.name} returns a {type(prior.base).__name__}. Use gradient="stop".'
             )
+        if self.gradient == "transport" and prior.is_circular:
+            raise ValueError(
+                'gradient="transport" averages particles as plain numbers, which is wrong for '
+                f'angles, but {prior.name} returns a VonMises. Use gradient="stop".'
+            )
         if law is prior:
             particles = prior.draw_from(noise)
             if prior.has_rsample or not (torch.is_grad_enabled() or under_transform()):
