@@ -27,57 +27,75 @@ from workloads import (
     kalman,
     kalman_smoothing,
     machine,
+    nonlinear,
     particle,
+    particle_learning,
     streaming,
+    switching,
     training,
+    transport,
     viterbi,
 )
 from workloads.common import Run, Target
 from workloads.report import Row, print_report
 
-FAMILIES = (hmm, hmm_smoothing, viterbi, training, kalman, kalman_smoothing, streaming, particle)
+COMPILED = (nonlinear, particle_learning, switching)  # Their first calls are reported too.
+FAMILIES = (
+    *(hmm, hmm_smoothing, viterbi, training, kalman, kalman_smoothing, streaming, particle),
+    *(*COMPILED, transport),
+)
 WORKLOADS = {name: family for family in FAMILIES for name in family.WORKLOADS}
-TOLERANCES = {"float32": 1e-4, "float64": 1e-7}  # relative
+TOLERANCES = {"float32": 1e-4, "float64": 1e-7}  # relative; a family may state its own
 STANDARD_ERRORS = 6  # allowed on top, between estimates; many, as few calls gauge them roughly
 ROUNDS = 3  # but only one for a contender whose call outlasts PATIENCE
 CALLS = 7  # at least; but a peer may stop sooner once it has run for PATIENCE
 PATIENCE = 0.5  # seconds
-COMPILING = {"torchssm", "dynamax", "particles"}  # Their first call never counts.
+COMPILING = {"torchssm", "eager", "dynamax", "jax", "particles"}  # Their first call never counts.
 SLOW = 1.0  # seconds; for any other peer, a first call this long is the only one
 
 
 class Measurement(NamedTuple):
     milliseconds: float  # the median
-    values: list[float]  # all alike for an exact method
+    values: list[np.ndarray]  # each a value and any gradient; all alike for an exact method
+    first_call: float  # seconds
     faults: int = 0  # a call; many mean that the allocator returns its memory between calls
 
 
 def measure(package: str, run: Run, seconds: float) -> Measurement:
-    elapsed, value = machine.timed(run)
-    if elapsed > SLOW and package not in COMPILING:
-        return Measurement(1e3 * elapsed, [number(value)])
+    first_call, value = machine.timed(run)
+    if first_call > SLOW and package not in COMPILING:
+        return Measurement(1e3 * first_call, [numbers(value)], first_call)
     patience = np.inf if package == "torchssm" else PATIENCE
     times: list[float] = []
-    values: list[float] = []
+    values: list[np.ndarray] = []
     before = machine.page_faults()
     while sum(times) < seconds or (len(times) < CALLS and sum(times) < patience):
         elapsed, value = machine.timed(run)
         times.append(elapsed)
         if len(values) < 3 * CALLS:
-            values.append(number(value))
+            values.append(numbers(value))
     faults = (machine.page_faults() - before) // len(times)
-    return Measurement(1e3 * statistics.median(times), values, faults)
+    return Measurement(1e3 * statistics.median(times), values, first_call, faults)
 
 
-def number(value: Any) -> float:
-    return float(value() if callable(value) else value)
+def numbers(value: Any) -> np.ndarray:
+    value = value() if callable(value) else value
+    return value if isinstance(value, np.ndarray) and value.ndim else np.array([float(value)])
 
 
-def agree(ours: list[float], theirs: list[float], tolerance: float) -> bool:
-    """Compare means. A peer may have made one call, so our own spread stands for both."""
-    error = np.std(ours, ddof=1) * (1 / len(ours) + 1 / len(theirs)) ** 0.5
-    allowed = tolerance * abs(np.mean(ours)) + STANDARD_ERRORS * error
-    return abs(np.mean(theirs) - np.mean(ours)) <= allowed
+def disagreement(ours: list[np.ndarray], theirs: list[np.ndarray], tolerance: float) -> float:
+    """Return the largest relative difference of medians that is too large, or else 0.
+
+    A peer may have made one call, so our own spread stands for both. The entries of a gradient are
+    relative to its largest. A mean would follow the rare run in which a few particles lose track.
+    """
+    middle = np.median(ours, 0)
+    scale = np.full_like(middle, abs(middle[1:]).max(initial=0))
+    scale[0] = abs(middle[0])
+    error = np.std(ours, 0, ddof=1) * (1 / len(ours) + 1 / len(theirs)) ** 0.5
+    difference = abs(np.median(theirs, 0) - middle)
+    is_allowed = difference <= tolerance * scale + STANDARD_ERRORS * error
+    return (difference / scale)[~is_allowed].max(initial=0)
 
 
 def best_rounds(entries: list[tuple[str, Run]], seconds: float) -> list[Measurement]:
@@ -89,7 +107,8 @@ def best_rounds(entries: list[tuple[str, Run]], seconds: float) -> list[Measurem
     for _ in range(ROUNDS - 1):
         for index, (package, run) in enumerate(entries):
             if best[index].milliseconds < 1e3 * PATIENCE:
-                best[index] = min(best[index], measure(package, run, seconds))
+                again = measure(package, run, seconds)._replace(first_call=best[index].first_call)
+                best[index] = min(best[index], again, key=lambda result: result.milliseconds)
     return best
 
 
@@ -107,17 +126,23 @@ def race(name: str, packages: list[str], seconds: float) -> Row:
     print(f"{name}: {ours.milliseconds:.2f} ms, {ours.faults} page faults a call", file=sys.stderr)
     times: dict[str, float] = {}
     disagreements: dict[str, float] = {}
+    first_calls: dict[str, float] = {}
+    tolerance = getattr(family, "TOLERANCE", TOLERANCES[dtype.name])
     for (package, _), result in zip(entries, results, strict=True):
-        if not agree(ours.values, result.values, TOLERANCES[dtype.name]):
-            disagreements[package] = abs(np.mean(result.values) / np.mean(ours.values) - 1)
-        times[package] = min(times.get(package, np.inf), result.milliseconds)
+        if error := disagreement(ours.values, result.values, tolerance):
+            disagreements[package] = error
+        if result.milliseconds < times.get(package, np.inf):
+            times[package] = result.milliseconds
+            if family in COMPILED and package != "eager":
+                first_calls[package] = result.first_call
     limit = machine.limit(family.cost(problem), dtype) if hasattr(family, "cost") else None
-    return Row(name, dtype.name, family.WORKLOADS[name].keywords, times, disagreements, limit)
+    sizes = family.WORKLOADS[name].keywords
+    return Row(name, dtype.name, sizes, times, disagreements, limit, first_calls)
 
 
 def installed_packages() -> list[str]:
     packages = dict.fromkeys(entry.package for family in FAMILIES for entry in family.CONTENDERS)
-    missing = [package for package in packages if find_spec(package) is None]
+    missing = [package for package in packages if package != "eager" and not find_spec(package)]
     if missing:
         print(f"Not installed: {', '.join(missing)}. See --help.", file=sys.stderr)
     return [package for package in packages if package not in missing]
@@ -142,7 +167,9 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--seconds", type=float, default=0.25, help="a contender's time a round")
-    parser.add_argument("--peers", nargs="*", help="import names, such as dynamax; default all")
+    parser.add_argument(
+        "--peers", nargs="*", help="import names, such as dynamax, or eager; default all"
+    )
     options = parser.parse_args()
     for pattern in options.workloads:
         if not any(fnmatch(name, pattern) for name in WORKLOADS):

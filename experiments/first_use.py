@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib import import_module
 
 # The model and the shape of its data, which decides the kernels that it needs.
 MODELS = {
@@ -21,6 +22,13 @@ MODELS = {
     "particle": (lambda ssm: ssm.ParticleFilter(ssm.models.StochasticVolatility(), 100), (50, 1)),
 }
 VERBS = "filter", "smooth", "decode", "sample_posterior"
+# The benchmark's rows that go through `torchssm.compile`, and their modules in workloads/.
+COMPILED = {
+    **dict.fromkeys(["ekf-long", "ukf-long", "ekf-neural"], "nonlinear"),
+    "particle-few": "particle_learning",
+    "switching": "switching",
+}
+NAMES = [*MODELS, *COMPILED]
 
 
 def first_calls(name: str) -> None:
@@ -30,12 +38,19 @@ def first_calls(name: str) -> None:
     start = time.perf_counter()
     import torchssm
 
-    build, shape = MODELS[name]
     torch.manual_seed(0)
-    model, y = build(torchssm), torch.randn(shape)
+    if name in COMPILED:
+        problem = import_module(f"workloads.{COMPILED[name]}").WORKLOADS[name]()
+        model, y, verbs = torchssm.compile(problem.engine), torch.tensor(problem.y), VERBS[:1]
+    else:
+        build, shape = MODELS[name]
+        model, y = build(torchssm), torch.randn(shape)
+        verbs = VERBS[:1] if name == "particle" else VERBS
     model(y).sum().backward()
     print(time.perf_counter() - start)
-    for verb in ("filter",) if name == "particle" else VERBS:
+    if name in COMPILED and not (path := torchssm.compiler.explain(model)).startswith("compiled"):
+        sys.exit(f"{name} did not run compiled, but {path}.")
+    for verb in verbs:
         with torch.no_grad():
             getattr(model, verb)(y)
     print(time.perf_counter() - start)
@@ -52,13 +67,13 @@ def in_new_process(name: str, cache: str) -> tuple[list[str], int]:
 
 
 def main(names: list[str]) -> None:
-    if unknown := [name for name in names if name not in MODELS]:
-        sys.exit(f"Unknown model {unknown[0]!r}; choose from {', '.join(MODELS)}.")
+    if unknown := [name for name in names if name not in NAMES]:
+        sys.exit(f"Unknown model {unknown[0]!r}; choose from {', '.join(NAMES)}.")
     stages = [
         f"{cache}: {what} (s)" for cache in ("cold", "cached") for what in ("gradient", "all")
     ]
     print(f"| model | {' | '.join(stages)} | notices: cold, cached |\n|---|{'--:|' * 5}")
-    for name in names or MODELS:
+    for name in names or NAMES:
         with tempfile.TemporaryDirectory() as cache:
             (cold, first), (cached, second) = (in_new_process(name, cache) for _ in range(2))
         print(f"| {name} | {' | '.join(cold + cached)} | {first}, {second} |", flush=True)

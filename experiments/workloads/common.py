@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-# Does the timed work, and returns the number that contenders must agree on. If finding that number
-# is no part of the work, it returns a function that finds it.
+# Does the timed work, and returns the number that contenders must agree on, or an array of it and
+# its gradient. If finding that is no part of the work, it returns a function that finds it.
 Run = Callable[[], Any]
 
 

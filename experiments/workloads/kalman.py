@@ -85,9 +85,13 @@ def cost(problem: Linear) -> Cost:
     (m, n), steps = problem.observation.shape, problem.within_length.sum()
     noises = problem.observation_cov.reshape(-1, m, m)
     cov_steps = steps if problem.has_gaps else sum(settling_time(problem, R) for R in noises)
-    for_mean = 2 * n**2 + 4 * n * m + m**2
-    for_cov = 3 * n**3 + 3 * n**2 * m + 2 * n * m**2 + m**3 / 3
+    for_mean, for_cov = step_operations(n, m)
     return Cost(3 * (steps * for_mean + cov_steps * for_cov), steps * problem.y[0, 0].nbytes)
+
+
+def step_operations(n: int, m: int) -> tuple[float, float]:
+    """Return the operations of one step, for the mean and for the covariance."""
+    return 2 * n**2 + 4 * n * m + m**2, 3 * n**3 + 3 * n**2 * m + 2 * n * m**2 + m**3 / 3
 
 
 def settling_time(problem: Linear, R: np.ndarray) -> int:

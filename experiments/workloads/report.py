@@ -13,9 +13,16 @@ import torch
 from workloads import machine
 from workloads.common import Target
 
-LABELS = {"torch": "torch loop", "torch_kf": "torch-kf", "pyro": "Pyro"}
+LABELS = {"torch": "torch loop", "torch_kf": "torch-kf", "pyro": "Pyro", "jax": "JAX scan"}
 DISTRIBUTIONS = {"pyro": "pyro-ppl", "torch_kf": "torch-kf"}
-SYMBOLS = {"batch": "B", "steps": "T", "states": "K", "dim": "D", "own_noise": "own R"}
+SYMBOLS = {
+    "batch": "B",
+    "steps": "T",
+    "states": "K",
+    "dim": "D",
+    "own_noise": "own R",
+    "particles": "N",
+}
 
 
 class Row(NamedTuple):
@@ -25,6 +32,7 @@ class Row(NamedTuple):
     times: dict[str, float]  # milliseconds, by package
     disagreements: dict[str, float]  # relative errors, of the packages whose value is not ours
     limit: machine.Limit | None
+    first_calls: dict[str, float]  # seconds, by package; empty unless the row compiles a model
 
 
 def print_report(rows: list[Row]) -> None:
@@ -35,9 +43,13 @@ def print_report(rows: list[Row]) -> None:
         print("Every peer, in ms:\n")
         cells = ([row.name, *(peer_time(row, peer) for peer in peers)] for row in rows)
         print_table(["workload", *map(label, peers)], cells)
+    if compilers := list(dict.fromkeys(package for row in rows for package in row.first_calls)):
+        print("The first call, with tracing and compiling, in s:\n")
+        cells = (first_calls(row, compilers) for row in rows if row.first_calls)
+        print_table(["workload", *map(label, compilers)], cells)
     for row in rows:
         for peer, error in row.disagreements.items():
-            print(f"\\* On {row.name}, the value of {label(peer)} is off by {error:.1e} of ours.\n")
+            print(f"\\* On {row.name}, a result of {label(peer)} is off by {error:.1e} of ours.\n")
     print(conditions(packages))
 
 
@@ -60,6 +72,11 @@ def summary(row: Row) -> list[str]:
     return [row.name, work, figure(ours), *race, *limit]
 
 
+def first_calls(row: Row, packages: list[str]) -> list[str]:
+    seconds = row.first_calls
+    return [row.name, *(f"{seconds[name]:.1f}" if name in seconds else "-" for name in packages)]
+
+
 def describe(name: str, value: Any) -> str:
     if name == "missing":
         return f"{value:.0%} missing"
@@ -80,7 +97,8 @@ def label(package: str) -> str:
 
 
 def conditions(packages: list[str]) -> str:
-    names = [DISTRIBUTIONS.get(package, package) for package in ["torch", "numba", *packages[1:]]]
+    peers = [package for package in packages[1:] if package not in ("eager", "jax")]
+    names = [DISTRIBUTIONS.get(package, package) for package in ["torch", "numba", *peers]]
     versions = [f"{name} {version(name)}" for name in dict.fromkeys(names)]
     if jax := sys.modules.get("jax"):
         versions.append(f"JAX {jax.__version__} on the {jax.default_backend().upper()}")
