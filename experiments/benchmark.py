@@ -99,7 +99,7 @@ def disagreement(ours: list[np.ndarray], theirs: list[np.ndarray], tolerance: fl
 
 
 def best_rounds(entries: list[tuple[str, Run]], seconds: float) -> list[Measurement]:
-    """Let contenders take turns, and keep each one's best median.
+    """Let contenders take turns, and keep each one's best median and all its values.
 
     A shared machine can run at half speed for longer than a turn, which would fall on one of them.
     """
@@ -107,8 +107,10 @@ def best_rounds(entries: list[tuple[str, Run]], seconds: float) -> list[Measurem
     for _ in range(ROUNDS - 1):
         for index, (package, run) in enumerate(entries):
             if best[index].milliseconds < 1e3 * PATIENCE:
-                again = measure(package, run, seconds)._replace(first_call=best[index].first_call)
-                best[index] = min(best[index], again, key=lambda result: result.milliseconds)
+                earlier, again = best[index], measure(package, run, seconds)
+                faster = min(earlier, again, key=lambda result: result.milliseconds)
+                values = earlier.values + again.values
+                best[index] = faster._replace(values=values, first_call=earlier.first_call)
     return best
 
 
