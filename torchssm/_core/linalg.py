@@ -105,6 +105,10 @@ def identity_like(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
+def invert_triangle(triangle: Tensor, upper: bool = False) -> Tensor:
+    return torch.linalg.solve_triangular(triangle, identity_like(triangle), upper=upper)
+
+
 def spectral_radius(matrix: Tensor) -> float:
     """Return the largest modulus of any eigenvalue of (..., n, n)."""
     return torch.linalg.eigvals(matrix.detach().cpu().double()).abs().max().item()

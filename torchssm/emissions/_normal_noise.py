@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchssm._core import identity_like, log_determinant, readable, widen
+from torchssm._core import invert_triangle, log_determinant, readable, widen
 from torchssm.parameters import Covariance, DiagonalCovariance
 
 
@@ -46,13 +46,13 @@ def _quadratic_form(residuals: Tensor, observed: Tensor, factor: Tensor) -> tupl
         whitened = torch.linalg.solve_triangular(own, residuals[..., None], upper=False)
         return whitened.square().sum((-2, -1)), 2 * log_determinant(own)
 
-    whitened = (residuals.transpose(0, 1) @ _inverse(factor).mT).transpose(0, 1)
+    whitened = (residuals.transpose(0, 1) @ invert_triangle(factor).mT).transpose(0, 1)
     squares = whitened.square().sum(-1)
     log_det = 2 * log_determinant(factor) * observed.any(-1, keepdim=True)
     if readable(observed) and len(rows := _partly_observed(observed)):
         patterns, index = observed[rows].unique(dim=0, return_inverse=True)
         marginal = _marginal_factors(factor, patterns).to(factor.dtype)
-        whitened = (_inverse(marginal)[index] @ residuals[rows, ..., None]).squeeze(-1)
+        whitened = (invert_triangle(marginal)[index] @ residuals[rows, ..., None]).squeeze(-1)
         squares = squares.index_put((rows,), whitened.square().sum(-1))
         log_det = log_det.index_put((rows,), 2 * log_determinant(marginal)[index])
     return squares, log_det
@@ -115,7 +115,3 @@ def _marginal_factors(factor: Tensor, patterns: Tensor) -> Tensor:
     seen = patterns[:, None, :, None]
     rows = widen(factor) * seen  # forming the product squares the condition number
     return torch.linalg.cholesky(rows @ rows.mT + torch.diag_embed(~seen[..., 0]))
-
-
-def _inverse(factor: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)

@@ -17,6 +17,7 @@ from torchssm._core import (
     value_check,
     widen,
 )
+from torchssm.functional._gaussian import joseph
 from torchssm.functional._kalman.checks import prepare_constants
 from torchssm.functional.kalman import Diagonal, LinearGaussian, check_system
 
@@ -81,7 +82,7 @@ def kalman_steady_state(system: LinearGaussian) -> KalmanSteadyState:
     # A Newton step squares the error, so two from the solution carry exact derivatives to order 3.
     predicted = _newton_step(matrices, _newton_step(matrices, _riccati(matrices)))
     gain, retained, innovation_cov = _update(matrices, predicted)
-    cov = symmetrize(push(retained, predicted) + push(gain, matrices.observation_cov))
+    cov = joseph(predicted, retained, gain, matrices.observation_cov)
     results = gain, cov, predicted, innovation_cov
     return KalmanSteadyState(*(layout.restore(x.to(operands[0].dtype)) for x in results))
 

@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchssm._core import valid_steps
+
 Pairs = Literal["none", "steps", "sum"]
 
 
@@ -18,6 +20,13 @@ class Potentials(NamedTuple):
     log_transition: Tensor  # (1|B, 1|T-1, K, K); the time axis has size 1 when T is 1
     log_emission: Tensor  # (B, T, K)
     lengths: Tensor  # (B,) int64, from 1 to T
+
+    def valid(self) -> Tensor:
+        return valid_steps(self.lengths, self.log_emission.shape[1])
+
+    def live(self, total: Tensor) -> Tensor:
+        """Return the steps (B, T) of the sequences that some path can produce."""
+        return self.valid() & ~total.isneginf()[:, None]
 
 
 class Backend(Protocol):

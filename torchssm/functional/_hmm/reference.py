@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._core import keep, log_normalize, logsumexp, valid_steps
+from torchssm._core import keep, log_normalize, logsumexp
 from torchssm.functional._hmm.operands import Pairs, Potentials
 from torchssm.functional._layout import per_step
 
@@ -21,7 +21,7 @@ def filter(potentials: Potentials) -> tuple[Tensor, Tensor]:
 def smooth(potentials: Potentials, pairs: Pairs) -> tuple[Tensor, Tensor | None, Tensor]:
     chain = _Chain(potentials)
     log_filtered, total = _forward(chain)
-    live = chain.live(total)
+    live = potentials.live(total)
     probs = [keep(live[:, -1], log_filtered[-1].exp())]
     # Starting from zeros gives the pairs their shape even when T is 1.
     joints = [torch.diag_embed(torch.zeros_like(probs[0]))]
@@ -57,7 +57,7 @@ def viterbi(potentials: Potentials) -> tuple[Tensor, Tensor]:
             keep(chain.valid[:, step + 1], origins[step].gather(1, path[-1]), leaders[step])
         )
     score = chain.total(gains)
-    return keep(chain.live(score), torch.cat(path[::-1], 1), -1), score
+    return keep(potentials.live(score), torch.cat(path[::-1], 1), -1), score
 
 
 @torch.no_grad()
@@ -70,7 +70,7 @@ def sample(potentials: Potentials, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         # Past a length the transition is flat, so a last step draws from its filtered law.
         given_next = _look_back(log_filtered[step], chain.transition(step))
         path.append(draw_states(given_next.mT[sequences, path[-1]], uniforms[..., step]))
-    return torch.stack(path[::-1], -1).where(chain.live(total), -1), total
+    return torch.stack(path[::-1], -1).where(potentials.live(total), -1), total
 
 
 class _Chain:
@@ -78,7 +78,7 @@ class _Chain:
 
     def __init__(self, potentials: Potentials) -> None:
         self.num_steps = potentials.log_emission.shape[1]
-        self.valid = valid_steps(potentials.lengths, self.num_steps)
+        self.valid = potentials.valid()
         self.log_initial = potentials.log_initial
         log_emission = keep(self.valid, potentials.log_emission)
         # An outlier's huge potentials would round away whatever they were added to.
@@ -93,10 +93,6 @@ class _Chain:
         """Add up each step's share of the score. A total of -inf gets zero gradient."""
         total = keep(self.valid, torch.stack(gains, 1) + self._shifts).sum(1)
         return keep(~total.isneginf(), total, -torch.inf)
-
-    def live(self, total: Tensor) -> Tensor:
-        """Return the steps (B, T) of the sequences that some path can produce."""
-        return self.valid & ~total.isneginf()[:, None]
 
 
 def _forward(chain: _Chain) -> tuple[list[Tensor], Tensor]:

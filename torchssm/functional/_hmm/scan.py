@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchssm._core import keep, log_normalize, logsumexp, valid_steps, widen
+from torchssm._core import keep, log_normalize, logsumexp, widen
 from torchssm.functional._hmm.operands import Pairs, Potentials
 from torchssm.functional._hmm.reference import draw_states, finite_shift
 from torchssm.functional._scan import Parts, in_chunks, scan, scan_back
@@ -25,12 +25,12 @@ def log_likelihood(potentials: Potentials) -> Tensor:
 
 def filter(potentials: Potentials) -> tuple[Tensor, Tensor]:
     log_filtered, total = _forward(potentials, logsumexp)
-    return keep(_valid(potentials), log_filtered.exp()).to(total.dtype), total
+    return keep(potentials.valid(), log_filtered.exp()).to(total.dtype), total
 
 
 def smooth(potentials: Potentials, pairs: Pairs) -> tuple[Tensor, Tensor | None, Tensor]:
     log_filtered, total = _forward(potentials, logsumexp)
-    live, last = _live(potentials, total), log_filtered[:, -1:].exp()
+    live, last = potentials.live(total), log_filtered[:, -1:].exp()
     operands = log_filtered[:, :-1], potentials.log_transition, live[:, 1:]
     pair_sum = torch.diag_embed(torch.zeros_like(last[:, 0]))
     (_, pair_sum), (earlier, *joints) = in_chunks(
@@ -49,9 +49,9 @@ def viterbi(potentials: Potentials) -> tuple[Tensor, Tensor]:
     def trace(last: Parts, chunk: Parts) -> tuple[Parts, Parts]:
         return _follow(last, _arrivals(*chunk).argmax(2)[:, :, None])
 
-    operands = best[:, :-1], potentials.log_transition, _valid(potentials)[:, 1:]
+    operands = best[:, :-1], potentials.log_transition, potentials.valid()[:, 1:]
     paths = _trace_back(trace, best[:, -1:].argmax(2, keepdim=True), operands)
-    return paths[0].where(_live(potentials, score), -1), score
+    return paths[0].where(potentials.live(score), -1), score
 
 
 @torch.no_grad()
@@ -64,14 +64,14 @@ def sample(potentials: Potentials, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         return _follow(last, draw_states(given_next[:, :, None], chunk[3][..., None]))
 
     last = draw_states(log_filtered[:, -1:, None].exp(), uniforms[:, -1:])
-    taken = _valid(potentials)[:, 1:]
+    taken = potentials.valid()[:, 1:]
     operands = log_filtered[:, :-1], potentials.log_transition, taken, uniforms[:, :-1]
-    return _trace_back(trace, last, operands).where(_live(potentials, total), -1), total
+    return _trace_back(trace, last, operands).where(potentials.live(total), -1), total
 
 
 def _forward(potentials: Potentials, reduce: _Reduce) -> tuple[Tensor, Tensor]:
     """Return each step's normalised log-weights (B, T, K), and the score of the whole (B,)."""
-    valid = _valid(potentials)
+    valid = potentials.valid()
     log_emission = widen(keep(valid, potentials.log_emission))
     # An outlier's huge potentials would round away whatever they were added to.
     shifts = finite_shift(log_emission.detach().amax(2))
@@ -151,12 +151,3 @@ def _look_back(log_filtered: Tensor, log_transition: Tensor, taken: Tensor) -> T
 def _normalize(reduce: _Reduce, log_weights: Tensor) -> tuple[Tensor, Tensor]:
     gain = reduce(log_weights, 2)
     return log_weights - finite_shift(gain)[..., None], gain
-
-
-def _valid(potentials: Potentials) -> Tensor:
-    return valid_steps(potentials.lengths, potentials.log_emission.shape[1])
-
-
-def _live(potentials: Potentials, total: Tensor) -> Tensor:
-    """Return the steps (B, T) of the sequences that some path can produce."""
-    return _valid(potentials) & ~total.isneginf()[:, None]

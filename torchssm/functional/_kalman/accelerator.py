@@ -4,11 +4,10 @@ import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchssm._core import refuse, under_transform
+from torchssm._core import refuse, tree_map, under_transform
 from torchssm.functional._kalman import cpu, reference, scan
-from torchssm.functional._kalman.operands import Operands
+from torchssm.functional._kalman.operands import Delegating, Operands
 
 # Estimates from operator counts and arithmetic. They have not been timed on a GPU.
 _FEWEST_STEPS = 16  # below this the loop launches little more than the scan
@@ -20,17 +19,8 @@ _INEXACT = (
 )
 
 
-class _Scan:
+class _Scan(Delegating):
     """The `scan` back end. Its one read on the host is of the verdict, after all recursions."""
-
-    def log_likelihood(self, operands: Operands) -> Tensor:
-        return self._run("log_likelihood", operands)
-
-    def filter(self, operands: Operands) -> tuple[Tensor, Tensor, Tensor]:
-        return self._run("filter", operands)
-
-    def smooth(self, operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        return self._run("smooth", operands)
 
     def _run(self, kind: str, operands: Operands) -> Any:
         (*moments, total), exact = getattr(scan, kind)(operands)
@@ -63,9 +53,7 @@ class _Auto(_Scan):
             return getattr(reference, kind)(operands)
         # The kernels take one sensor at a time, which keeps digits that the torch loop loses.
         results = getattr(cpu, kind)(Operands(*(operand.cpu() for operand in operands)))
-        if isinstance(results, Tensor):
-            return results.to(operands.y.device)
-        return tuple(result.to(operands.y.device) for result in results)
+        return tree_map(lambda result: result.to(operands.y.device), results)
 
 
 SCAN, AUTO = _Scan(), _Auto()

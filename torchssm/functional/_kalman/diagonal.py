@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchssm._core import hold_values, keep, under_transform, valid_steps, widen
+from torchssm._core import hold_values, keep, under_transform, widen
 from torchssm.functional._kalman import sampling
 from torchssm.functional._kalman.first_order import Exact, first_order
 from torchssm.functional._kalman.operands import Backend, Operands
@@ -61,8 +61,7 @@ def _dense(operands: Operands) -> Operands:
 def _collapse(operands: Operands) -> tuple[Operands, Tensor]:
     """Return a problem with the same posterior, and what its log-likelihood (B,) lacks."""
     y, n = operands.y, operands.initial_mean.shape[-1]
-    valid = valid_steps(operands.lengths, y.shape[1])
-    present = valid[..., None] & ~y.isnan()
+    present = operands.present()
     sharp = _sharpest(operands, present)
     pooled = present.scatter(2, sharp, False)
 

@@ -4,27 +4,18 @@ from typing import Any
 
 from torch import Tensor
 
-from torchssm._core import after, hold_values, readable, value_check
+from torchssm._core import after, hold_values, readable, tree_map, value_check
 from torchssm.functional._kalman import square_root
-from torchssm.functional._kalman.operands import Backend, Operands
+from torchssm.functional._kalman.operands import Backend, Delegating, Operands
 from torchssm.functional._kalman.triage import Form, suitable_form
 from torchssm.functional._kalman.vague import VagueStart
 
 
-class Guarded:
+class Guarded(Delegating):
     """`after_vague_start` takes the place of a back end that would refuse the large means there."""
 
     def __init__(self, backend: Backend, after_vague_start: Backend | None = None) -> None:
         self.backend, self.after_vague_start = backend, after_vague_start or backend
-
-    def log_likelihood(self, operands: Operands) -> Tensor:
-        return self._run("log_likelihood", operands)
-
-    def filter(self, operands: Operands) -> tuple[Tensor, Tensor, Tensor]:
-        return self._run("filter", operands)
-
-    def smooth(self, operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        return self._run("smooth", operands)
 
     def _run(self, kind: str, operands: Operands) -> Any:
         if not (readable(*operands) or hold_values(*operands)):  # A graph cannot branch on values.
@@ -39,9 +30,7 @@ class Guarded:
             results = getattr(self.backend, kind)(operands.widened())
         else:
             results = getattr(VagueStart(self.after_vague_start, operands), kind)()
-        if isinstance(results, Tensor):
-            return results.to(operands.y.dtype)
-        return tuple(result.to(operands.y.dtype) for result in results)
+        return tree_map(lambda result: result.to(operands.y.dtype), results)
 
 
 @value_check

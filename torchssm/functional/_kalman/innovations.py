@@ -33,13 +33,13 @@ def innovate(
 
     Operands need only broadcast against (B, T), or (B, T-1).
     """
-    y, lengths, first_mean, first_cov, move, kick, sensor, noise, push_, offset = operands
+    y, _, first_mean, first_cov, move, kick, sensor, noise, push_, offset = operands
     means = apply(move, mean[:, :-1]) + push_
     covs = push(move, cov[:, :-1]) + kick
     mean = torch.cat([first_mean.expand_as(mean[:, 0])[:, None], means], 1)
     cov = torch.cat([first_cov.expand_as(cov[:, 0])[:, None], covs], 1)
 
-    seen = valid_steps(lengths, y.shape[1])[..., None] & ~y.isnan()
+    seen = operands.present()
     sensor = sensor.where(seen[..., None], 0.0)
     errors = y.where(seen, 0.0) - apply(sensor, mean) - offset.where(seen, 0.0)
     spread = push(sensor, cov) + noise.where(seen[..., None] & seen[..., None, :], 0.0)

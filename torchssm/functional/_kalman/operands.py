@@ -1,10 +1,10 @@
 """What every Kalman back end receives, and what it must provide."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchssm._core import widen
+from torchssm._core import valid_steps, widen
 
 
 class Operands(NamedTuple):
@@ -27,6 +27,10 @@ class Operands(NamedTuple):
     observation_cov: Tensor  # (1|B, 1|T, m, m)
     transition_offset: Tensor  # (1|B, 1|T-1, n)
     observation_offset: Tensor  # (1|B, 1|T, m)
+
+    def present(self) -> Tensor:
+        """Return which values (B, T, m) are neither missing nor past a length."""
+        return valid_steps(self.lengths, self.y.shape[1])[..., None] & ~self.y.isnan()
 
     def widened(self) -> "Operands":
         return Operands(*(widen(x) if x.is_floating_point() else x for x in self))
@@ -52,3 +56,19 @@ class Backend(Protocol):
 
     def smooth(self, operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return means, covariances, Cov(x[t], x[t+1]) as (B, T-1, n, n), log-likelihoods."""
+
+
+class Delegating:
+    """A back end that hands each of the three functions on to others in the same way."""
+
+    def log_likelihood(self, operands: Operands) -> Tensor:
+        return self._run("log_likelihood", operands)
+
+    def filter(self, operands: Operands) -> tuple[Tensor, Tensor, Tensor]:
+        return self._run("filter", operands)
+
+    def smooth(self, operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self._run("smooth", operands)
+
+    def _run(self, kind: str, operands: Operands) -> Any:
+        raise NotImplementedError

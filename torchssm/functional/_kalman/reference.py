@@ -93,8 +93,7 @@ def smooth(operands: Operands, audit: bool = True) -> tuple[Tensor, Tensor, Tens
 
 
 def _forward(operands: Operands, transitions: list[LinearStep]) -> list[_Step]:
-    y = operands.y
-    present = valid_steps(operands.lengths, y.shape[1])[..., None] & ~y.isnan()
+    y, present = operands.y, operands.present()
     sensors = linear_steps(
         operands.observation, operands.observation_cov, operands.observation_offset, y.shape[1]
     )

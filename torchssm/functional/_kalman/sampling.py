@@ -89,7 +89,7 @@ def _stabilizing_gain(backend: Backend, operands: Operands) -> Tensor:
     filtered = backend.filter(operands._replace(observation_cov=noise_cov))[1]
     first = operands.initial_cov[:, None].expand_as(filtered[:, :1])
     later = push(operands.transition, filtered[:, :-1]) + operands.transition_cov
-    present = valid_steps(operands.lengths, y.shape[1])[..., None] & ~y.isnan()
+    present = operands.present()
     observation = keep(present, observation)
     cross = observation @ torch.cat([first, later], 1)
     noise_cov = keep(present[..., None] & present[..., None, :], noise_cov)

@@ -13,7 +13,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._core import deviations, identity_like, keep, push, symmetrize, valid_steps, widen
+from torchssm._core import (
+    deviations,
+    identity_like,
+    invert_triangle,
+    keep,
+    push,
+    symmetrize,
+    valid_steps,
+    widen,
+)
+from torchssm.functional._gaussian import joseph, observed_block
 from torchssm.functional._kalman.operands import Operands
 from torchssm.functional._scan import Parts, at, in_chunks, join, scan
 
@@ -38,7 +48,7 @@ def run(operands: Operands, num_fields: int) -> Parts:
     valid = valid_steps(operands.lengths, y.shape[1])
     sensing = [
         y,
-        valid[..., None] & ~y.isnan(),
+        operands.present(),
         operands.observation,
         operands.observation_cov,
         operands.observation_offset,
@@ -65,8 +75,7 @@ def transitions(taken: Tensor, matrix: Tensor, cov: Tensor, offset: Tensor) -> P
 
 def _sensors(y: Tensor, present: Tensor, matrix: Tensor, cov: Tensor, offset: Tensor) -> Parts:
     """Turn each missing coordinate into unit noise that was seen to be 0."""
-    absent = torch.diag_embed(~present)
-    cov = symmetrize(widen(cov)).where(present[..., None] & present[..., None, :], absent)
+    cov = observed_block(symmetrize(widen(cov)), present)
     value = keep(present, widen(y) - offset)[..., None]
     return keep(present, widen(matrix)), cov, value, present
 
@@ -107,7 +116,7 @@ def _update(belief: Parts, sensor: Parts, data_eps: float) -> tuple[Steps, Tenso
     """Take a Joseph-form step, and return its gain too."""
     (mean, cov), (matrix, noise_cov, value, present) = belief, sensor
     factor, failure = torch.linalg.cholesky_ex(symmetrize(push(matrix, cov) + noise_cov))
-    whiten = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+    whiten = invert_triangle(factor)
     surprise, white_matrix = whiten @ (value - matrix @ mean), whiten @ matrix
     constants = 2 * factor.diagonal(dim1=-2, dim2=-1).log() + math.log(2 * math.pi)
     log_density = -0.5 * keep(present, surprise[..., 0].square() + constants).sum(-1)
@@ -120,7 +129,7 @@ def _update(belief: Parts, sensor: Parts, data_eps: float) -> tuple[Steps, Tenso
 
     gain = cov @ white_matrix.mT @ whiten
     retained, score = identity_like(cov) - gain @ matrix, white_matrix.mT @ surprise
-    filtered = mean + cov @ score, symmetrize(push(retained, cov) + push(gain, noise_cov))
+    filtered = mean + cov @ score, joseph(cov, retained, gain, noise_cov)
     information = white_matrix.mT @ white_matrix
     return Steps(log_density, sound, *filtered, score, information, retained), gain
 

@@ -8,7 +8,7 @@ variance that its own step's noise gives it, and no recursion rounds that.
 import torch
 from torch import Tensor
 
-from torchssm._core import apply, deviations, eliminate, keep, push, readable, valid_steps, widen
+from torchssm._core import apply, deviations, eliminate, keep, push, readable, widen
 from torchssm.functional._kalman.operands import Operands
 
 _MARGIN = 64  # rounding errors of the operands that a variance must exceed to count as real
@@ -17,7 +17,7 @@ _MARGIN = 64  # rounding errors of the operands that a variance must exceed to c
 def mistaken(kept: Tensor, operands: Operands) -> Tensor:
     """Tell for each sequence (B,) whether a value not `kept` (B, T, m) has noise of its own."""
     y, steps = operands.y, operands.y.shape[1]
-    present = valid_steps(operands.lengths, steps)[..., None] & ~y.isnan()
+    present = operands.present()
     skipped = present & ~kept
     found = skipped.flatten(1).any(1)
     if readable(found) and not found.any():

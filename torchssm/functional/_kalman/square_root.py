@@ -104,7 +104,7 @@ def smooth(operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 def _forward(operands: Operands) -> tuple[list[_Step], list[_Move]]:
     y, count = operands.y, operands.y.shape[1]
     valid = valid_steps(operands.lengths, count)
-    present, transitions = valid[..., None] & ~y.isnan(), reference.transition_steps(operands)
+    present, transitions = operands.present(), reference.transition_steps(operands)
     sensors = reference.linear_steps(
         operands.observation, operands.observation_cov, operands.observation_offset, count
     )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._core import apply, identity_like, symmetrize
+from torchssm._core import apply, identity_like, invert_triangle, symmetrize
 from torchssm.functional._kalman.innovations import innovate, responses, smoothed_responses
 from torchssm.functional._kalman.operands import Backend, Operands
 from torchssm.functional._kalman.square_root import beyond_factor, cov_factor
@@ -92,8 +92,7 @@ class VagueStart:
             if count := int((gains <= _MOST_GAIN).sum()):
                 rows, values = rows[:, :count], values[:, :count]
                 information = (rows.mT @ rows).cumsum(1) + self.prior.factor[:, None]
-                root = torch.linalg.cholesky_ex(information).L
-                inverse = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
+                inverse = invert_triangle(torch.linalg.cholesky_ex(information).L)
                 factor = known.factor[:, None] @ inverse.mT
                 pull = apply(inverse, apply(rows.mT, values).cumsum(1))
                 blocks.append((known.mean[:, None] + apply(factor, pull), factor))

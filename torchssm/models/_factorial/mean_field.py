@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchssm import functional as F
-from torchssm._core import Batch, keep, log_normalize, safe_log
+from torchssm._core import Batch, keep, log_normalize, safe_log, tree_map
 from torchssm.models._discrete.chain import chain_statistics
 from torchssm.models._factorial.additive import Additive
 from torchssm.models._factorial.coupled import ChainProbs, label_masks, lone_chain, stack_chains
@@ -33,14 +34,7 @@ class Approximation(NamedTuple):
     def where(self, chosen: Tensor, other: "Approximation") -> "Approximation":
         """Take the `chosen` sequences from this one, and the rest from the other."""
 
-        def pick(ours: Tensor, theirs: Tensor) -> Tensor:
-            return keep(chosen, ours, theirs)
-
-        return Approximation(
-            list(map(pick, self.factors, other.factors)),
-            list(map(pick, self.potentials, other.potentials)),
-            pick(self.bound, other.bound),
-        )
+        return tree_map(partial(keep, chosen), self, other)
 
 
 @dataclass(frozen=True)

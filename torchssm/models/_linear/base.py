@@ -20,6 +20,7 @@ from torchssm._core import (
     identity_like,
     psd_cholesky,
     readable,
+    tree_map,
     widen,
 )
 from torchssm.functional.internal import innovations, linear_recursion, rough_variances
@@ -374,11 +375,7 @@ def _laid_out(system: F.LinearGaussian, batch: Batch) -> F.LinearGaussian:
 
 
 def _widened(system: F.LinearGaussian) -> F.LinearGaussian:
-    parts: list[Any] = [
-        F.Diagonal(widen(x.variances)) if isinstance(x, F.Diagonal) else widen(cast(Tensor, x))
-        for x in system
-    ]
-    return F.LinearGaussian(*parts)
+    return tree_map(widen, system)
 
 
 def continued(system: F.LinearGaussian, mean: Tensor, cov: Tensor) -> F.LinearGaussian:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchssm._core import apply, identity_like
+from torchssm._core import apply, identity_like, invert_triangle
 
 CANCELLED = 1e-8  # a sum this small beside its terms is rounding error
 _UNSEEN = 1e-12  # so is an eigenvalue this small of an information matrix scaled to about 1
@@ -39,7 +39,7 @@ def estimate(information: Tensor, score: Tensor, sizes: Tensor) -> Estimate:
     lower = torch.linalg.cholesky(
         information.index_put((singular,), filling @ filling.mT, accumulate=True)
     )
-    factor = torch.linalg.solve_triangular(lower, identity, upper=False).mT
+    factor = invert_triangle(lower).mT
     basis = factor[singular] @ (factor[singular].mT @ filling)
     basis = basis - basis.detach() * (scale[singular] * basis.abs() < CANCELLED)
     basis, triangle = _orthonormal(basis, null)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import LOG_ROOT_TWO_PI, apply, keep
+from torchssm._core import LOG_ROOT_TWO_PI, apply, invert_triangle, keep
+from torchssm.functional.internal import observed_block
 
 
 class Factor(NamedTuple):
@@ -25,7 +26,7 @@ class Factor(NamedTuple):
                 f"Variational inference needs a positive definite {name}, and that of regime "
                 f"{int(status.nonzero()[0, -1])} is not. Give it some noise, or change `inference`."
             )
-        whiten = _invert_triangle(root, upper=False)
+        whiten = invert_triangle(root)
         rows, target = whiten @ rows, apply(whiten, target)
         rows, target = rows[(None,) * (5 - rows.ndim)], target[(None,) * (4 - target.ndim)]
         log_scale = _log_height(whiten)
@@ -102,8 +103,7 @@ def _sights(regimes: F.LinearGaussian, y: Tensor) -> Factor:
     rows, cov = regimes.observation, cast(Tensor, regimes.observation_cov)
     target = (y[:, :, None] - cast(Tensor, regimes.observation_offset)).masked_fill(missing, 0.0)
     if missing.any():
-        unseen, identity = missing[..., None], torch.diag_embed(torch.ones_like(y[0, 0]))
-        rows, cov = rows.where(~unseen, 0.0), cov.where(~(unseen | unseen.mT), identity)
+        rows, cov = rows.where(~missing[..., None], 0.0), observed_block(cov, ~missing)
     factor = Factor.whitened(rows, target, cov, "observation_cov")
     surplus = LOG_ROOT_TWO_PI * missing.sum(-1, dtype=y.dtype)
     return factor._replace(log_scale=factor.log_scale + surplus)
@@ -113,7 +113,7 @@ def _smooth(steps: Tensor, seen: Tensor, valid: Tensor) -> GaussianChain:
     """Solve whitened rows on (x[t], x[t-1], target), and on (x[t], target), by Kalman smoothing."""
     size, count = steps.shape[2], seen.shape[2]
     whiten, rows, y = steps[..., :size], seen[..., :-1], seen[..., -1]
-    root = _invert_triangle(whiten, upper=True)
+    root = invert_triangle(whiten, upper=True)
     matrix, push, cov = -root @ steps[..., size:-1], apply(root, steps[..., -1]), root @ root.mT
     noise = torch.eye(count, dtype=y.dtype, device=y.device)
     system = F.LinearGaussian(
@@ -134,11 +134,6 @@ def _smooth(steps: Tensor, seen: Tensor, valid: Tensor) -> GaussianChain:
 def _triangulate(rows: Tensor) -> Tensor:
     """Return fewer rows with the same sum of squares. None is squared, so no digits are lost."""
     return torch.linalg.qr(rows, mode="r").R
-
-
-def _invert_triangle(triangle: Tensor, upper: bool) -> Tensor:
-    identity = torch.eye(triangle.shape[-1], dtype=triangle.dtype, device=triangle.device)
-    return torch.linalg.solve_triangular(triangle, identity.expand_as(triangle), upper=upper)
 
 
 def _log_height(whiten: Tensor) -> Tensor:
