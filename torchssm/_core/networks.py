@@ -128,9 +128,9 @@ def may_restart(network: MLP, units: Standardize, keep: bool) -> bool:
     return not is_frozen(network) and not (keep and bool(units.is_set))
 
 
-def check_network(network: nn.Module) -> nn.Module:
+def check_network(network: nn.Module, name: str = "network") -> nn.Module:
     if not isinstance(network, nn.Module):
-        raise TypeError(f"network must be an nn.Module, got {type(network).__name__}.")
+        raise TypeError(f"{name} must be an nn.Module, got {type(network).__name__}.")
     return network
 
 

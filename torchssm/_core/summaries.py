@@ -69,6 +69,12 @@ def standardized(values: Tensor) -> Tensor:
     return (values - center) / scale
 
 
+def moving_average(values: Tensor, reach: int) -> Tensor:
+    """Average (B, T, F) over `reach` steps on each side, skipping NaN. NaN stays NaN."""
+    padded = torch.nn.functional.pad(values, (0, 0, reach, reach), value=torch.nan)
+    return padded.unfold(1, 2 * reach + 1, 1).nanmean(-1).where(~values.isnan(), torch.nan)
+
+
 def _columns(values: Tensor) -> Tensor:
     """Copy (..., D) to (D, N), since torch reduces a last axis many times faster."""
     return values.detach().flatten(0, -2).T.contiguous()

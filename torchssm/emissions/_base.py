@@ -110,6 +110,11 @@ def check_whole_numbers(y: Tensor) -> Tensor:
     )
 
 
+def check_bits(y: Tensor, remedy: str) -> Tensor:
+    """Refuse whole numbers above 1."""
+    return refuse(y, y > 1, y_must_hold("0 or 1, or -1 where missing", remedy))
+
+
 def check_symbols(y: Tensor, num_symbols: int) -> Tensor:
     """Refuse whole numbers that lie outside the alphabet."""
     expected = f"symbols below num_symbols={num_symbols}"

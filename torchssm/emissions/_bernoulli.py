@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, distributions
 from torch.nn.functional import logsigmoid
 
-from torchssm._core import Batch, check_nonnegative, full_precision, refuse
-from torchssm.emissions._base import Emission, y_must_hold
+from torchssm._core import Batch, check_nonnegative, full_precision
+from torchssm.emissions._base import Emission, check_bits
 from torchssm.emissions._parameters import Probability, column_sums
 from torchssm.parameters import Constrained, Statistics
 
@@ -33,12 +33,7 @@ class Bernoulli(Emission):
         return Bits(logits=self._probs.raw, validate_args=False)
 
     def check(self, y: Tensor) -> Tensor:
-        y = super().check(y)
-        return refuse(
-            y,
-            y > 1,
-            y_must_hold("0 or 1, or -1 where missing", "Use Categorical for more symbols."),
-        )
+        return check_bits(super().check(y), "Use Categorical for more symbols.")
 
     def log_prob(self, batch: Batch) -> Tensor:
         logits = self._probs.raw.T

@@ -10,7 +10,24 @@ from torchssm.emissions._base import Emission, check_symbols
 from torchssm.parameters import Constrained, Simplex, Statistics
 
 
-class Categorical(Emission):
+class Tabulated(Emission):
+    """An emission whose one parameter is a table of probabilities, estimated from counts."""
+
+    probs: Tensor
+    is_discrete = True
+
+    def closed_form(self) -> list[Constrained]:
+        return [self._probs]
+
+    def maximize(self, statistics: Statistics) -> None:
+        self._probs.update(*statistics)
+
+    def _add_probs(self, shape: tuple[int, ...], probability_floor: float) -> None:
+        floor = check_nonnegative("probability_floor", probability_floor)
+        self._probs = Simplex(torch.rand(shape).softmax(-1), floor)
+
+
+class Categorical(Tabulated):
     """Symbols 0 to `num_symbols - 1` in each of `dim` columns, independent given the state.
 
     Args:
@@ -21,17 +38,13 @@ class Categorical(Emission):
         probs: (K, num_symbols) for one column, else (K, dim, num_symbols).
     """
 
-    probs: Tensor
-    is_discrete = True
-
     def __init__(
         self, num_states: int, num_symbols: int, dim: int = 1, *, probability_floor: float = 1e-12
     ) -> None:
         super().__init__(num_states, dim)
         self.num_symbols = check_count("num_symbols", num_symbols)
         shape = (num_states, num_symbols) if dim == 1 else (num_states, dim, num_symbols)
-        floor = check_nonnegative("probability_floor", probability_floor)
-        self._probs = Simplex(torch.rand(shape).softmax(-1), floor)
+        self._add_probs(shape, probability_floor)
 
     def marginals(self, batch: Batch) -> "Symbols":
         return Symbols(logits=self._log_table(), validate_args=False)
@@ -62,12 +75,6 @@ class Categorical(Emission):
         for cells in self._cells(batch).flatten(0, 1).T:
             counts.index_add_(0, cells, weights.flatten(0, 1))
         return (counts.T.unflatten(1, (self.dim, -1))[..., :-1].reshape(self._probs.shape),)
-
-    def closed_form(self) -> list[Constrained]:
-        return [self._probs]
-
-    def maximize(self, statistics: Statistics) -> None:
-        self._probs.update(*statistics)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, num_symbols={self.num_symbols}"

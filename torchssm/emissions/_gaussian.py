@@ -141,7 +141,4 @@ def _scaled_means(part: Gaussian) -> dict[Any, Any]:
 
 
 def _residuals(batch: Batch, means: Tensor) -> tuple[Tensor, Tensor]:
-    """Return residuals (B * T, K, D), 0 where missing, and what is observed (B * T, D)."""
-    observed = batch.observed
-    residuals = (batch.y[..., None, :] - means).where(observed[..., None, :], 0.0)
-    return residuals.flatten(0, 1), observed.flatten(0, 1)
+    return noise.observed_part(batch, batch.y[..., None, :] - means)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, distributions
 
 from torchssm._core import Batch, psd_solve, refuse, widen
-from torchssm.emissions._base import of_states, y_must_hold
+from torchssm.emissions._base import check_bits, of_states
 from torchssm.emissions._conditional import has_lags
 from torchssm.emissions._poisson import LogRateCounts
 from torchssm.emissions._predictor import LinearPredictor
@@ -82,12 +82,7 @@ class LogisticRegression(_GeneralizedLinear):
         return distributions.Bernoulli(logits=self._predictor(batch), validate_args=False)
 
     def check(self, y: Tensor) -> Tensor:
-        y = super().check(y)
-        return refuse(
-            y,
-            y > 1,
-            y_must_hold("0 or 1, or -1 where missing", "For counts, use PoissonRegression."),
-        )
+        return check_bits(super().check(y), "For counts, use PoissonRegression.")
 
     def impute(self, batch: Batch, weights: Tensor) -> Tensor:
         return super().impute(batch, weights).round()

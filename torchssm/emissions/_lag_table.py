@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, check_count, check_nonnegative, logsumexp, safe_log, widen
-from torchssm.emissions._base import Emission, check_symbols
-from torchssm.emissions._categorical import Symbols
+from torchssm._core import Batch, check_count, logsumexp, safe_log, widen
+from torchssm.emissions._base import check_symbols
+from torchssm.emissions._categorical import Symbols, Tabulated
 from torchssm.emissions._conditional import check_has_lags, has_lags
-from torchssm.parameters import Constrained, Simplex, Statistics
+from torchssm.parameters import Statistics
 
 _MAX_ENTRIES = 2**24
 
 
-class CategoricalAutoregressive(Emission):
+class CategoricalAutoregressive(Tabulated):
     """One column of symbols, with a distribution for each state and each `order` symbols before.
 
     A step is scored only if all its lags are known. A context that the training data lack keeps
@@ -27,8 +27,7 @@ class CategoricalAutoregressive(Emission):
         probs: (K, S, ..., S), indexed `[state, y[t - order], ..., y[t - 1], y[t]]`.
     """
 
-    probs: Tensor
-    is_discrete = is_conditional = True
+    is_conditional = True
 
     def __init__(
         self, num_states: int, num_symbols: int, order: int, *, probability_floor: float = 1e-12
@@ -42,10 +41,7 @@ class CategoricalAutoregressive(Emission):
                 f"{num_symbols}^{order + 1} entries; the limit is {_MAX_ENTRIES:,}. Lower the "
                 "order, or use a network: emissions.Neural, or MarkovChain with `hidden`."
             )
-        floor = check_nonnegative("probability_floor", probability_floor)
-        self._probs = Simplex(
-            torch.rand(num_states, *[num_symbols] * (order + 1)).softmax(-1), floor
-        )
+        self._add_probs((num_states, *[num_symbols] * (order + 1)), probability_floor)
 
     def marginals(self, batch: Batch) -> Symbols:
         """Look up each step's row, averaging the table over the lags that are unknown."""
@@ -115,12 +111,6 @@ class CategoricalAutoregressive(Emission):
         counts = weights.new_zeros(self._probs.shape[1:].numel() + 1, self.num_states)
         counts.index_add_(0, self._cells(batch).flatten(), weights.flatten(0, 1))
         return (counts[:-1].T.reshape(self._probs.shape),)
-
-    def closed_form(self) -> list[Constrained]:
-        return [self._probs]
-
-    def maximize(self, statistics: Statistics) -> None:
-        self._probs.update(*statistics)
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}, num_symbols={self.num_symbols}, order={self.order}"

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor, distributions
 
-from torchssm._core import Batch, check_count, check_nonnegative, refuse, widen
-from torchssm.emissions._base import Emission, y_must_hold
+from torchssm._core import Batch, check_count, refuse, widen
+from torchssm.emissions._base import y_must_hold
+from torchssm.emissions._categorical import Tabulated
 from torchssm.emissions._parameters import column_sums
 from torchssm.emissions._poisson import without_zeros
-from torchssm.parameters import Constrained, Simplex, Statistics
+from torchssm.parameters import Statistics
 
 
-class Multinomial(Emission):
+class Multinomial(Tabulated):
     """How many trials of each step fall in each of `dim` categories.
 
     Args:
@@ -22,9 +23,6 @@ class Multinomial(Emission):
         probs: (K, D). A Dirichlet prior keeps the M-step exact.
     """
 
-    probs: Tensor
-    is_discrete = True
-
     def __init__(
         self,
         num_states: int,
@@ -35,8 +33,7 @@ class Multinomial(Emission):
     ) -> None:
         super().__init__(num_states, dim)
         self.num_trials = None if num_trials is None else check_count("num_trials", num_trials)
-        floor = check_nonnegative("probability_floor", probability_floor)
-        self._probs = Simplex(torch.rand(num_states, dim).softmax(-1), floor)
+        self._add_probs((num_states, dim), probability_floor)
 
     def marginals(self, batch: Batch) -> distributions.Binomial:
         return distributions.Binomial(self._known_trials(), self.probs, validate_args=False)
@@ -89,12 +86,6 @@ class Multinomial(Emission):
         weights = weights * batch.observed.any(-1, keepdim=True)
         (unseen,) = column_sums(self._left_per_share(batch, weights), ~batch.observed)
         return (column_sums(weights, batch.y)[0] + unseen * self.probs,)
-
-    def closed_form(self) -> list[Constrained]:
-        return [self._probs]
-
-    def maximize(self, statistics: Statistics) -> None:
-        self._probs.update(*statistics)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, num_trials={self.num_trials}"

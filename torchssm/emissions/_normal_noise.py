@@ -9,8 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchssm._core import invert_triangle, log_determinant, readable, widen
+from torchssm._core import Batch, invert_triangle, log_determinant, readable, widen
 from torchssm.parameters import Covariance, DiagonalCovariance
+
+
+def observed_part(batch: Batch, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (B * T, K, D) with 0 where `y` is missing, and what is observed (B * T, D)."""
+    observed = batch.observed
+    return values.where(observed[..., None, :], 0.0).flatten(0, 1), observed.flatten(0, 1)
 
 
 def factors(cov: Covariance) -> Tensor:

@@ -51,9 +51,7 @@ class Bounded(Positive):
 class Rate(Bounded):
     """Events per step, for which a Gamma prior is conjugate."""
 
-    @property
-    def has_closed_form(self) -> bool:
-        return self.prior is None or isinstance(self.prior, Gamma)
+    _conjugate_priors = (Gamma,)
 
     def update_from_counts(self, events: Tensor, steps: Tensor) -> None:
         if isinstance(self.prior, Gamma):
@@ -64,13 +62,11 @@ class Rate(Bounded):
 class Probability(Interval):
     """Chances of a 1, for which a Beta prior is conjugate. EM stays `floor` away from 0 and 1."""
 
+    _conjugate_priors = (Beta,)
+
     def __init__(self, value: Tensor, floor: float) -> None:
         super().__init__(value)
         self.floor = floor
-
-    @property
-    def has_closed_form(self) -> bool:
-        return self.prior is None or isinstance(self.prior, Beta)
 
     def log_prior(self) -> Tensor:
         if not isinstance(self.prior, Beta):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._core import standardized, widen
+from torchssm._core import moving_average, standardized, widen
 
 _REACH = 3  # steps on each side of a local average
 
@@ -24,7 +24,7 @@ def regression_features(y: Tensor, covariates: Tensor, order: int) -> Tensor:
     factors = torch.cat([own_lags, inputs], dim=2)
     products = (residuals[:, :, None] * factors).flatten(2) / max(factors.shape[2], 1) ** 0.5
     single = torch.cat([targets, residuals, products], dim=-1)
-    local = _local_average(torch.cat([single, standardized(residuals.abs())], dim=-1))
+    local = moving_average(torch.cat([single, standardized(residuals.abs())], dim=-1), _REACH)
     return torch.cat([single, _REACH * local], dim=-1).to(y.dtype)
 
 
@@ -35,8 +35,3 @@ def _pooled_residuals(targets: Tensor, covariates: Tensor) -> Tensor:
         rows.T @ targets[usable].nan_to_num(0.0)
     )
     return standardized(targets - covariates @ slopes)
-
-
-def _local_average(values: Tensor) -> Tensor:
-    padded = torch.nn.functional.pad(values, (0, 0, _REACH, _REACH), value=torch.nan)
-    return padded.unfold(1, 2 * _REACH + 1, 1).nanmean(-1).where(~values.isnan(), torch.nan)

@@ -21,6 +21,7 @@ class Constrained(nn.Module):
 
     _written: Tensor  # whether `assign` or `update` has replaced the default
     _default: Tensor  # `raw` as first built
+    _conjugate_priors: tuple[type[Distribution], ...] = ()  # those that `update` allows for
     held = False  # true inside a `holding` block
 
     def __init__(self, value: Tensor, raw_shape: tuple[int, ...] | None = None) -> None:
@@ -56,7 +57,7 @@ class Constrained(nn.Module):
     @property
     def has_closed_form(self) -> bool:
         """Whether `update` takes account of everything that bears on the value."""
-        return self.prior is None
+        return self.prior is None or isinstance(self.prior, self._conjugate_priors)
 
     @torch.no_grad()
     def assign(self, value: Any, name: str = "value") -> None:

@@ -21,6 +21,7 @@ class Covariance(Constrained):
 
     floor: Tensor  # (..., D): the least standard deviation of a coordinate, given those before it
     is_diagonal = False
+    _conjugate_priors = (InverseWishart, InverseGamma)
 
     def __init__(self, value: Tensor, num_raw: int, singular: bool) -> None:
         super().__init__(value, (*value.shape[:-2], num_raw))
@@ -43,10 +44,6 @@ class Covariance(Constrained):
     @property
     def is_singular(self) -> bool:
         return bool((self._pivots() == 0).any())
-
-    @property
-    def has_closed_form(self) -> bool:
-        return self.prior is None or isinstance(self.prior, InverseWishart | InverseGamma)
 
     def log_prior(self) -> Tensor:
         if not isinstance(self.prior, InverseGamma):

@@ -17,6 +17,7 @@ class Real(Constrained):
     origin: Tensor
     unit: Tensor
     pinned: Tensor  # entries frozen one by one; `origin` holds their values
+    _conjugate_priors = (ConditionalNormal,)
     _is_angle = False  # see `angle`
 
     def __init__(self, value: Any) -> None:
@@ -44,8 +45,7 @@ class Real(Constrained):
 
     @property
     def has_closed_form(self) -> bool:
-        is_conjugate = self.prior is None or isinstance(self.prior, ConditionalNormal)
-        return is_conjugate and not self.pinned.any()
+        return super().has_closed_form and not self.pinned.any()
 
     @torch.no_grad()
     def pin(self, where: Any, pinned: bool = True, name: str = "value") -> None:

@@ -21,6 +21,7 @@ class Simplex(Constrained):
 
     support: Tensor
     _permitted: Tensor
+    _conjugate_priors = (Dirichlet,)
 
     def __init__(self, value: Any, floor: float = 0.0, *, masked: bool = False) -> None:
         value = as_default_tensor(value)
@@ -42,10 +43,6 @@ class Simplex(Constrained):
     @property
     def num_free(self) -> int:
         return int((self.support.sum(-1) - 1).sum())
-
-    @property
-    def has_closed_form(self) -> bool:
-        return self.prior is None or isinstance(self.prior, Dirichlet)
 
     def log_prior(self) -> Tensor:
         if not isinstance(self.prior, Dirichlet):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchssm._core import Batch, standardized
+from torchssm._core import Batch, moving_average, standardized
 
 _MAX_POINTS = 20_000  # centres are found on a random subset of this size
 _LLOYD_STEPS = 20
@@ -86,9 +86,7 @@ _KINDS = (_by_value, _by_local_average, _by_local_spread, _by_far_points, _by_so
 
 
 def _moving_average(features: Tensor) -> Tensor:
-    reach = int(torch.randint(1, 8, ()))
-    padded = torch.nn.functional.pad(features, (0, 0, reach, reach), value=torch.nan)
-    return padded.unfold(1, 2 * reach + 1, 1).nanmean(-1).where(~features.isnan(), torch.nan)
+    return moving_average(features, reach=int(torch.randint(1, 8, ())))
 
 
 def _k_means(features: Tensor, count: int, steps: int, trials: int = 1) -> Tensor:

@@ -57,7 +57,7 @@ class Additive(Emission):
 
     def log_density(self, batch: Batch, means: Tensor) -> Tensor:
         """Return log-densities (B, T, K) under means that broadcast to (B, T, K, D)."""
-        residuals = _observed_part(batch, batch.y[..., None, :] - means)
+        residuals = noise.observed_part(batch, batch.y[..., None, :] - means)
         return noise.log_density(*residuals, self._cov).unflatten(0, batch.y.shape[:2])
 
     def impute(self, batch: Batch, weights: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class Additive(Emission):
 
     def squared_distances(self, batch: Batch, vectors: Tensor) -> Tensor:
         """Return Mahalanobis squares (B, T, K) of (B, T, K, D), over the observed coordinates."""
-        squares, _ = noise.quadratic_form(*_observed_part(batch, vectors), self._cov)
+        squares, _ = noise.quadratic_form(*noise.observed_part(batch, vectors), self._cov)
         return squares.unflatten(0, batch.y.shape[:2])
 
     def start(self, batch: Batch, factors: Sequence[Tensor]) -> None:
@@ -153,16 +153,10 @@ class Additive(Emission):
 
     def _completed(self, batch: Batch, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """Fill in residuals (B * T, K, D), and sum the covariance (D, D) of what was filled in."""
-        residuals, observed = _observed_part(batch, residuals)
+        residuals, observed = noise.observed_part(batch, residuals)
         weights = residuals.new_ones(len(residuals), 1)
         residuals, spread = noise.complete(residuals, observed, self._cov, weights)
         return residuals, spread[0]
-
-
-def _observed_part(batch: Batch, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Return (B * T, K, D) with 0 where `y` is missing, and what is observed (B * T, D)."""
-    observed = batch.observed
-    return values.where(observed[..., None, :], 0.0).flatten(0, 1), observed.flatten(0, 1)
 
 
 def _regressors(factors: Sequence[Tensor]) -> Tensor:

@@ -17,6 +17,7 @@ from torchssm._core import (
 )
 from torchssm.models._linear import statistics
 from torchssm.models._linear.base import KalmanModel, trimmed
+from torchssm.models._linear.equations import LinearEquations
 from torchssm.models._linear.quick_step import linear_step
 from torchssm.models._linear.start import Equations, start_linear
 from torchssm.models._protocol.hooks import Expectation
@@ -40,7 +41,7 @@ from torchssm.parameters.internal import (
 )
 
 
-class LinearGaussianSSM(KalmanModel):
+class LinearGaussianSSM(KalmanModel, LinearEquations):
     """A hidden vector with linear dynamics, seen through a linear map, all with Gaussian noise.
 
         x[0] ~ N(initial_mean, initial_cov)
@@ -68,17 +69,6 @@ class LinearGaussianSSM(KalmanModel):
         observation, observation_offset, observation_cov: (D, n), (D,) and (D, D).
         transition_input, observation_input: (n, U) and (D, U), if there are inputs.
     """
-
-    initial_mean: Tensor
-    initial_cov: Tensor
-    transition: Tensor
-    transition_input: Tensor
-    transition_offset: Tensor
-    transition_cov: Tensor
-    observation: Tensor
-    observation_input: Tensor
-    observation_offset: Tensor
-    observation_cov: Tensor
 
     def __init__(
         self,
@@ -235,15 +225,9 @@ class LinearGaussianSSM(KalmanModel):
 
     def _regressions(self) -> Equations:
         """Return the coefficients and noise of the three equations; the first may have none."""
-        dynamics: list[Real] = [self._transition_offset, self._transition]
-        emission: list[Real] = [self._observation_offset, self._observation]
-        if self.input_dim:
-            dynamics.append(self._transition_input)
-            emission.append(self._observation_input)
         return (
             ([self._initial_mean], self._initial_cov) if self.start == "known" else None,
-            (dynamics, self._transition_cov),
-            (emission, self._observation_cov),
+            *self._step_equations(bool(self.input_dim)),
         )
 
     def expect_batch(self, batch: Batch) -> Expectation:

@@ -9,6 +9,7 @@ from torchssm import functional as F
 from torchssm._core import Batch, center_and_scale
 from torchssm.models._linear.base import KalmanModel
 from torchssm.models._linear.diffuse import check_anchored
+from torchssm.models._linear.equations import Equation
 from torchssm.models._linear.state_guess import (
     constant_columns,
     filled_forward,
@@ -17,11 +18,9 @@ from torchssm.models._linear.state_guess import (
     step_scale,
 )
 from torchssm.models._linear.statistics import all_moments
-from torchssm.parameters import Covariance, Real, Statistics
+from torchssm.parameters import Statistics
 from torchssm.parameters.internal import inflate, spectral_radius, stable_share
 
-Equation = tuple[list[Real], Covariance]
-"""The offset, the matrix and any input weights of a regression, and its noise."""
 Equations = tuple[Equation | None, Equation, Equation]
 """Those of the first state, if it is known, of the moves and of the observations."""
 

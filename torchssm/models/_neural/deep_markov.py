@@ -15,10 +15,9 @@ from torchssm._core import (
     check_count,
     check_nonnegative,
     may_restart,
-    refuse,
     standardized,
 )
-from torchssm.emissions.internal import Bits, check_whole_numbers, y_must_hold
+from torchssm.emissions.internal import Bits, check_bits, check_whole_numbers
 from torchssm.models._nonlinear.state_space import StateSpaceModel
 from torchssm.parameters import Positive, Real
 
@@ -106,7 +105,7 @@ class DeepMarkovModel(StateSpaceModel):
         return (x if inputs is None else torch.cat([x, self.input_units(inputs)], dim=-1)).asinh()
 
     def check_observations(self, y: Tensor) -> Tensor:
-        return check_bits(y) if self.is_discrete else y
+        return check_binary(y) if self.is_discrete else y
 
     def initialize_batch(self, batch: Batch, attempt: int) -> None:
         y, networks = batch.y[batch.valid], (self.dynamics_network, self.emission_network)
@@ -128,14 +127,9 @@ class DeepMarkovModel(StateSpaceModel):
             self._noise.update(torch.full_like(self.bias, _START_NOISE))
 
 
-def check_bits(y: Tensor) -> Tensor:
+def check_binary(y: Tensor) -> Tensor:
     """Refuse what distribution="bernoulli" cannot score, and mark missing values with NaN."""
-    y = check_whole_numbers(y)
-    return refuse(
-        y,
-        y > 1,
-        y_must_hold("0 or 1, or -1 where missing", "Use distribution='normal' for others."),
-    )
+    return check_bits(check_whole_numbers(y), "Use distribution='normal' for others.")
 
 
 def principal_loading(y: Tensor, state_dim: int) -> Tensor:

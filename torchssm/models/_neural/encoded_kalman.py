@@ -14,6 +14,7 @@ from torchssm._core import (
     center_and_scale,
     check_choice,
     check_count,
+    check_network,
     check_nonnegative,
     is_frozen,
     may_restart,
@@ -23,7 +24,7 @@ from torchssm._core import (
 )
 from torchssm.models._linear.base import KalmanBelief, continued
 from torchssm.models._neural.codecs import Codec, Decoder, Encoder
-from torchssm.models._neural.deep_markov import check_bits, principal_loading
+from torchssm.models._neural.deep_markov import check_binary, principal_loading
 from torchssm.models._nonlinear.law import Law
 from torchssm.models._protocol.hooks import Belief, Sample
 from torchssm.models._protocol.verbs import SequenceModel
@@ -102,11 +103,11 @@ class EncodedKalman(SequenceModel):
             self._transition_input = Real(torch.zeros(state_dim, input_dim))
         sizes = (state_dim, obs_dim, input_dim, hidden)
         floor = check_nonnegative("variance_floor", variance_floor)
-        self.encoder = Encoder(*sizes) if encoder is None else _module("encoder", encoder)
+        self.encoder = Encoder(*sizes) if encoder is None else check_network(encoder, "encoder")
         self.decoder = (
             Decoder(*sizes, self.is_discrete, floor)
             if decoder is None
-            else _module("decoder", decoder)
+            else check_network(decoder, "decoder")
         )
 
     def extra_repr(self) -> str:
@@ -212,7 +213,7 @@ class EncodedKalman(SequenceModel):
         return law
 
     def check_observations(self, y: Tensor) -> Tensor:
-        return check_bits(y) if self.is_discrete else y
+        return check_binary(y) if self.is_discrete else y
 
     def initialize_batch(self, batch: Batch, attempt: int) -> None:
         """Start at the principal components, with states of variance 1 that change slowly."""
@@ -233,12 +234,6 @@ class EncodedKalman(SequenceModel):
             size = torch.hypot(*center_and_scale(inputs))
             self._transition_input.set_units((1 / size).expand(self.state_dim, -1))
             self._transition_input.update(torch.zeros_like(self.transition_input))
-
-
-def _module(name: str, network: nn.Module) -> nn.Module:
-    if not isinstance(network, nn.Module):
-        raise TypeError(f"{name} must be an nn.Module, got {type(network).__name__}.")
-    return network
 
 
 def _as_evidence(given: Any, count: int, state_dim: int) -> Evidence:

@@ -11,6 +11,7 @@ from torchssm._core import Batch, apply, check_choice, check_count, check_nonneg
 from torchssm.functional.internal import Components
 from torchssm.models._discrete.base import check_transitions
 from torchssm.models._discrete.chain import chain_statistics
+from torchssm.models._linear.equations import Equation, LinearEquations
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.hooks import Belief, Expectation
 from torchssm.models._protocol.prepare import Data
@@ -28,7 +29,7 @@ from torchssm.models._switching.system import (
     side_by_side,
 )
 from torchssm.models._switching.variational import Variational
-from torchssm.parameters import Constrained, Covariance, Real, Statistics
+from torchssm.parameters import Constrained, Statistics
 from torchssm.parameters.internal import (
     Coefficients,
     Moments,
@@ -40,19 +41,8 @@ from torchssm.transitions import Dense, Transitions
 _METHODS = ("gaussian_sum", "imm", "variational")
 
 
-class SwitchingLinearModel(SequenceModel):
+class SwitchingLinearModel(SequenceModel, LinearEquations):
     """K sets of the parameters of `LinearGaussianSSM`, under the same names, and a switch."""
-
-    initial_mean: Tensor
-    initial_cov: Tensor
-    transition: Tensor
-    transition_input: Tensor
-    transition_offset: Tensor
-    transition_cov: Tensor
-    observation: Tensor
-    observation_input: Tensor
-    observation_offset: Tensor
-    observation_cov: Tensor
 
     _separate_chains: bool  # whether each regime has a state of its own, which always moves
 
@@ -134,18 +124,9 @@ class SwitchingLinearModel(SequenceModel):
             self._transition_input = Coefficients(torch.zeros(*states, input_dim))
             self._observation_input = Coefficients(torch.zeros(*seen, input_dim))
 
-    def _regressions(self) -> list[tuple[list[Real], Covariance]]:
+    def _regressions(self) -> list[Equation]:
         """Return the coefficients and noise of the first state, the moves and the observations."""
-        dynamics: list[Real] = [self._transition_offset, self._transition]
-        emission: list[Real] = [self._observation_offset, self._observation]
-        if self._is_driven:
-            dynamics.append(self._transition_input)
-            emission.append(self._observation_input)
-        return [
-            ([self._initial_mean], self._initial_cov),
-            (dynamics, self._transition_cov),
-            (emission, self._observation_cov),
-        ]
+        return [([self._initial_mean], self._initial_cov), *self._step_equations(self._is_driven)]
 
     def _method(self) -> GaussianSum:
         if check_choice("inference", self.inference, _METHODS) == "imm":
