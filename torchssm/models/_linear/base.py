@@ -259,12 +259,6 @@ class KalmanModel(SequenceModel):
             raise ValueError(f"inputs must have shape (*batch, T, {self.input_dim}), got {got}.")
         return given
 
-    def _kalman_options(self) -> dict[str, Any]:
-        return kalman_options(self)
-
-    def _trimmed(self, system: F.LinearGaussian) -> F.LinearGaussian:
-        return trimmed(system)
-
     def is_diffuse(self, batch: Batch) -> bool:
         """Tell whether some of the state is still flat before the batch's first step."""
         if (before := carried(batch)) is None:
