@@ -3,10 +3,3 @@
 from torchssm.data._derived import OF_DATES
 from torchssm.data._names import suggestion
 from torchssm.data._options import READING_OPTIONS, Names
-
-__all__ = [
-    "OF_DATES",
-    "READING_OPTIONS",
-    "Names",
-    "suggestion",
-]

@@ -4,11 +4,3 @@ from torchssm.filters._engine.angles import Angles, wrap
 from torchssm.filters._engine.timeline import Timeline
 from torchssm.filters._engine.warnings import expecting_collapse
 from torchssm.filters._gaussian.base import GaussianBelief
-
-__all__ = [
-    "Angles",
-    "GaussianBelief",
-    "Timeline",
-    "expecting_collapse",
-    "wrap",
-]

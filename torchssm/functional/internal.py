@@ -24,38 +24,3 @@ from torchssm.functional._semi_markov.operands import Backend as SemiMarkovBacke
 from torchssm.functional._semi_markov.operands import Segments
 from torchssm.functional._semi_markov.reference import predict as predict_segments
 from torchssm.functional.kalman import innovations, rough_variances
-
-__all__ = [
-    "BASIC_BACKENDS",
-    "HMM_BACKENDS",
-    "Backward",
-    "Components",
-    "Gaussian",
-    "Gradients",
-    "Product",
-    "Segments",
-    "SemiMarkovBackend",
-    "as_array",
-    "checked_segments",
-    "condition",
-    "define_op",
-    "discretize",
-    "discretize_matern",
-    "draw",
-    "has_cancelled",
-    "innovations",
-    "linear_recursion",
-    "look_back",
-    "merge",
-    "observed_block",
-    "predict_product",
-    "predict_segments",
-    "product_inference",
-    "register_backward",
-    "rough_variances",
-    "semi_markov_backend",
-    "settled_cov",
-    "split_states",
-    "stack_matrices",
-    "step_back",
-]

@@ -12,19 +12,3 @@ from torchssm.learning._fit.objective import (
 )
 from torchssm.learning._fit.restarts import best_start
 from torchssm.learning._fit.shard import gathered, rank_and_count
-
-__all__ = [
-    "Journal",
-    "NonFiniteError",
-    "best_start",
-    "blaming_divergence",
-    "check_finite",
-    "check_trainable",
-    "fit_batches",
-    "gathered",
-    "is_noisy",
-    "locating",
-    "random_state",
-    "rank_and_count",
-    "set_random_state",
-]

@@ -1,12 +1,7 @@
 """What later packages of torchssm use beside this one's public names. It is not for users."""
 
 from torchssm.parameters._arguments import added_attributes, is_library, recorded_arguments
-from torchssm.parameters._coefficients import (
-    Coefficients,
-    StableMatrix,
-    spectral_radius,
-    stable_share,
-)
+from torchssm.parameters._coefficients import Coefficients, StableMatrix, stable_share
 from torchssm.parameters._constrained import finite_log, holding, perturb
 from torchssm.parameters._covariance import STRUCTURES, identity_covariance
 from torchssm.parameters._elementwise import angle, is_angle, unwrapped
@@ -31,42 +26,3 @@ from torchssm.parameters._regression import (
     with_prior_guess,
 )
 from torchssm.parameters._stationary import InvertibleCoefficients, StationaryCoefficients
-
-__all__ = [
-    "STRUCTURES",
-    "Coefficients",
-    "InvertibleCoefficients",
-    "Moments",
-    "StableMatrix",
-    "StationaryCoefficients",
-    "added_attributes",
-    "all_fixed",
-    "angle",
-    "constrained_in",
-    "count_free",
-    "covariances_of_means",
-    "detach_frozen",
-    "finite_log",
-    "holding",
-    "identified",
-    "identity_covariance",
-    "inflate",
-    "is_angle",
-    "is_library",
-    "keeping",
-    "kept_values",
-    "log_prior_of",
-    "maximize_regression",
-    "maximize_rows",
-    "named_members",
-    "own_parameter",
-    "permute",
-    "perturb",
-    "recorded_arguments",
-    "scaled_means",
-    "spectral_radius",
-    "stable_share",
-    "unwrapped",
-    "weighted_moments",
-    "with_prior_guess",
-]

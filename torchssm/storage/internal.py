@@ -2,8 +2,3 @@
 
 from torchssm.storage._classes import importable
 from torchssm.storage._file import write_atomically
-
-__all__ = [
-    "importable",
-    "write_atomically",
-]

@@ -1,7 +1,3 @@
 """What later packages of torchssm use beside this one's public names. It is not for users."""
 
 from torchssm.transitions._drives import Drive
-
-__all__ = [
-    "Drive",
-]

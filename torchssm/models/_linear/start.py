@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchssm import functional as F
-from torchssm._core import Batch, center_and_scale
+from torchssm._core import Batch, center_and_scale, spectral_radius
 from torchssm.models._linear.base import KalmanModel
 from torchssm.models._linear.diffuse import check_anchored
 from torchssm.models._linear.equations import Equation
@@ -19,7 +19,7 @@ from torchssm.models._linear.state_guess import (
 )
 from torchssm.models._linear.statistics import all_moments
 from torchssm.parameters import Statistics
-from torchssm.parameters.internal import inflate, spectral_radius, stable_share
+from torchssm.parameters.internal import inflate, stable_share
 
 Equations = tuple[Equation | None, Equation, Equation]
 """Those of the first state, if it is known, of the moves and of the observations."""
