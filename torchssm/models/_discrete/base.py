@@ -75,7 +75,11 @@ class DiscreteModel(SequenceModel):
         if self.order and batch.y.shape[1] > 1:
             return None
         check_results(batch, 2 * self.num_states, num_states=self.num_states)
-        return Mixture(self.filter_batch(batch)[0].probs, self.emission.marginals(batch))
+        try:
+            marginals = self.emission.marginals(batch)
+        except NotImplementedError:  # The emission may still be able to sample.
+            return None
+        return Mixture(self.filter_batch(batch)[0].probs, marginals)
 
     def simulate_batch(self, batch: Batch) -> Sample:
         if self.order:

@@ -1,11 +1,12 @@
 """The predictive distribution of future observations."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Categorical, Distribution, Independent, Normal, VonMises
 from torch.nn.functional import pad
 
 from torchssm._core import Batch, check_count, check_index, check_memory, reads_times, widen
@@ -29,14 +30,14 @@ class Forecast:
     @property
     def mean(self) -> Tensor:
         """(*batch, H, D): the expected value of each future observation."""
-        exact = self._marginals
-        return self._future.unflatten(self._draws.mean(0) if exact is None else exact.mean)
+        exact = _moment(self._marginals, "mean")
+        return self._future.unflatten(self._draws.mean(0) if exact is None else exact)
 
     @property
     def variance(self) -> Tensor:
         """(*batch, H, D): the variance of each, its own noise included."""
-        exact = self._marginals
-        return self._future.unflatten(self._draws.var(0) if exact is None else exact.variance)
+        exact = _moment(self._marginals, "variance")
+        return self._future.unflatten(self._draws.var(0) if exact is None else exact)
 
     @property
     def draws(self) -> Tensor:
@@ -74,7 +75,7 @@ class Forecast:
         """Draw whole futures (*batch, H, D), after a first axis for `num_samples` if given."""
         like = self._future.y
         prepare.check_simulation(like.shape, like, "horizon", num_samples)
-        with verb_scope(self._future, generator, seed):
+        with self._scope(generator, seed):
             return self._model.sample_batch(self._future, num_samples).y
 
     def log_prob(self, y: Data) -> Tensor:
@@ -89,11 +90,15 @@ class Forecast:
         future = future.replace(y=self._model.check_observations(given.y))
         future = self._model.check_batch(future)
         check_index({"y": y}, None, lambda: reads_times(self._model, future))
-        with verb_scope(future, None, self._seed):
+        with self._scope(None, self._seed):
             return future.unflatten(self._model.log_likelihood_batch(future))
 
     def __repr__(self) -> str:
         return f"Forecast(shape={(*self._future.shape, *self._future.y.shape[1:])})"
+
+    def _scope(self, generator: Generator | None, seed: int | None) -> AbstractContextManager[None]:
+        """A future is no step of a stream, so the steps before it stay out of the seed."""
+        return verb_scope(self._future.replace(state=None), generator, seed)
 
     @cached_property
     def _draws(self) -> Tensor:
@@ -120,12 +125,12 @@ class Mixture(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._average(self._components.mean)
+        return self._average(_of_draws(self._components, "mean"))
 
     @property
     def variance(self) -> Tensor:
         offsets = self._components.mean - self.mean[..., None, :]
-        return self._average(self._components.variance + offsets.square())
+        return self._average(_of_draws(self._components, "variance") + offsets.square())
 
     def cdf(self, value: Tensor) -> Tensor:
         return self._average(self._components.cdf(value[..., None, :]))
@@ -135,12 +140,30 @@ class Mixture(Distribution):
         return (self._weights * values.where(self._weights > 0, 0.0)).sum(-2)
 
 
+def _of_draws(marginals: Distribution, name: str) -> Tensor:
+    """Return the mean or variance of the draws as numbers, or raise `NotImplementedError`.
+
+    Torch's `VonMises` gives an unwrapped mean and a circular variance, and `Categorical` gives NaN.
+    """
+    while isinstance(marginals, Independent):
+        marginals = marginals.base_dist
+    if getattr(type(marginals), name) in (getattr(VonMises, name), getattr(Categorical, name)):
+        raise NotImplementedError
+    return getattr(marginals, name)
+
+
+def _moment(marginals: Distribution | None, name: str) -> Tensor | None:
+    """Return the mean or variance, or None if it has to be simulated."""
+    with suppress(NotImplementedError):
+        return None if marginals is None else _of_draws(marginals, name)
+    return None
+
+
 def _has_cdf(marginals: Distribution) -> bool:
-    try:
-        marginals.cdf(marginals.mean)
-    except NotImplementedError:
-        return False
-    return bool(marginals.variance.isfinite().all())
+    with suppress(NotImplementedError):
+        marginals.cdf(_of_draws(marginals, "mean"))
+        return bool(_of_draws(marginals, "variance").isfinite().all())
+    return False
 
 
 @torch.no_grad()
