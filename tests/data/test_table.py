@@ -1,10 +1,12 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 from torchssm.data import read_table
+from torchssm.data._arrays import _sharing
 
 NAN = math.nan
 
@@ -103,3 +105,12 @@ def test_a_mistyped_path_gets_a_suggestion(read, tmp_path):
     read("a\n1\n")
     with pytest.raises(FileNotFoundError, match=r"Did you mean 'table\.csv'"):
         read_table(tmp_path / "tabel.csv")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_read_only_map_is_shared_without_a_warning(tmp_path):
+    np.save(tmp_path / "y.npy", np.arange(6.0))
+    mapped = np.load(tmp_path / "y.npy", mmap_mode="r")
+    address, shared = mapped.ctypes.data, _sharing(mapped)
+    del mapped
+    assert (shared.data_ptr(), shared.tolist()) == (address, [0, 1, 2, 3, 4, 5])

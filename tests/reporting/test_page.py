@@ -1,10 +1,13 @@
 import base64
 import re
+import warnings
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import pytest
 import torch
+from matplotlib import rcParams
+from matplotlib.figure import Figure
 
 from torchssm import HMM, LinearGaussianSSM, SequenceClassifier, emissions
 from torchssm.data import Table
@@ -121,3 +124,16 @@ def test_symbols_labels_and_classes_are_named():
     found = cells(classifier, table, "class storm: emission.probs")
     assert found["a", "state 1", "no"] == pytest.approx(0.3)
     assert cells(classifier, table, "class_probs")["", "storm", "value"] == pytest.approx(0.5)
+
+
+def test_a_report_leaves_settings_that_threads_share_alone(tmp_path, monkeypatch):
+    seen, draw = [], Figure.draw
+
+    def watched(figure, renderer):
+        seen.append((rcParams["svg.fonttype"], rcParams["svg.hashsalt"], warnings.filters))
+        return draw(figure, renderer)
+
+    monkeypatch.setattr(Figure, "draw", watched)
+    report(tmp_path, HMM(emissions.Gaussian(2, 2)), table_of(["a", "b"]), {})
+    assert {entry[:2] for entry in seen} == {("path", None)}
+    assert all(entry[2] is warnings.filters for entry in seen)

@@ -1,7 +1,7 @@
 """NumPy files."""
 
-import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,14 @@ def _load(path: Path, options: Options) -> dict[str, np.ndarray]:
             return {"y": np.lib.format.open_memmap(path, mode="r")}
 
 
+def _sharing(array: np.ndarray) -> torch.Tensor:
+    """Return a tensor on an array's memory. Torch would warn of a map that is read-only."""
+    if not array.flags.writeable:
+        interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+    return torch.from_numpy(array)
+
+
 def _table(
     path: Path, arrays: dict[str, np.ndarray], names: list[str], options: Options, schema: dict
 ) -> Table:
@@ -91,9 +99,7 @@ def _table(
     counted = lengths.dtype.kind in "iu" and len(lengths) == len(y)
     if not counted or lengths.min() < 1 or lengths.max() > steps[-1]:
         raise ValueError(f"{path}: `lengths` must be {len(y)} integers from 1 to {steps[-1]}.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        table = Table(torch.from_numpy(y), torch.tensor(lengths).long(), None, None, names)
+    table = Table(_sharing(y), torch.tensor(lengths).long(), None, None, names)
     symbols = {name: tuple(known) for name, known in schema.get("symbols", {}).items()}
     table = table._replace(schema=schema or {"columns": names}, symbols=symbols)
     if options.layout is not None:

@@ -1,21 +1,18 @@
 """report.html: one file that needs nothing else."""
 
 import base64
-import io
-import warnings
 from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any, NamedTuple
 
 import jinja2
 import yaml
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from torchssm.reporting._svg import as_svg
 from torchssm.reporting._tables import format_number
 from torchssm.reporting._text import shorten
 
-MISSING_GLYPH = r"Glyph \d+ .*missing from"
 _MOST_POINTS = 300  # in a panel; beyond them, pixels take less room than shapes
 _MOST_LISTED = 40  # entries of a list in the config
 _BEST = dict.fromkeys(("nll", "rmse", "crps", "cross_entropy"), min) | dict.fromkeys(
@@ -41,12 +38,7 @@ def picture(figure: Figure, caption: str, dpi: int) -> Picture:
         if max(sizes, default=0) > _MOST_POINTS:
             for artist in (*ax.lines, *ax.collections):
                 artist.set_rasterized(True)
-    buffer = io.BytesIO()
-    style: Any = {"svg.fonttype": "none", "svg.image_inline": True, "svg.hashsalt": "torchssm"}
-    with rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", MISSING_GLYPH)
-        figure.savefig(buffer, format="svg", dpi=dpi, metadata={"Date": None})
-    encoded = base64.b64encode(buffer.getvalue()).decode()
+    encoded = base64.b64encode(as_svg(figure, dpi)).decode()
     return Picture(caption, f"data:image/svg+xml;base64,{encoded}")
 
 

@@ -1,6 +1,5 @@
 """What a run shows when it ends."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path, PurePath
@@ -14,7 +13,7 @@ from torchssm.models import Classifies, SequenceModel
 from torchssm.models.internal import best_class
 from torchssm.reporting._fans import backtest_figure, forecast_figure, forecast_span
 from torchssm.reporting._figures import states_figure
-from torchssm.reporting._page import MISSING_GLYPH, Picture, picture, render
+from torchssm.reporting._page import Picture, picture, render
 from torchssm.reporting._panels import MOST_COLORS, MOST_PANELS, MOST_STEPS, tidy
 from torchssm.reporting._parameters import count_network_weights, labelled_parameters
 from torchssm.reporting._plots import plot_confusion, plot_learning_curve
@@ -60,12 +59,7 @@ def report_run(outcome: "Outcome", *, dpi: int = 130) -> None:
 
 def _show(folder: Path, dpi: int, name: str, figure: Figure, caption: str) -> Picture:
     """Save a figure as a PNG of its own, and return it for the page."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", MISSING_GLYPH)
-        figure.savefig(folder / f"{name}.png", dpi=dpi)
-    lacking = "No installed font has all letters of the names, so the PNG files show boxes."
-    for text in {lacking if "Glyph" in str(w.message) else str(w.message) for w in caught}:
-        warnings.warn(text, stacklevel=1)
+    figure.savefig(folder / f"{name}.png", dpi=dpi)
     return picture(figure, caption, dpi)
 
 

@@ -1,6 +1,7 @@
 """Users' names in plots: drawn as written, short enough to fit, and in a font that has them."""
 
 import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -10,6 +11,8 @@ from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+
+_BOXES = "Last Resort"  # a font with a box for every letter
 
 
 def shorten(name: object, width: int) -> str:
@@ -23,7 +26,16 @@ def shorten(name: object, width: int) -> str:
 
 def literal(*texts: str) -> dict[str, Any]:
     """Return the text properties under which matplotlib draws these as they are written."""
-    families = [*rcParams["font.family"], *_fallback_fonts("".join(texts))]
+    text = "".join(texts)
+    fallbacks = _fallback_fonts(text)
+    if _lacking(text, fallbacks):
+        warnings.warn(
+            "No installed font has all letters of the names, so the PNG files show boxes.",
+            stacklevel=1,
+        )
+        # Asked for by name, it spares the user matplotlib's warning for each letter.
+        fallbacks += {font.name for font in font_manager.fontManager.ttflist if _BOXES in font.name}
+    families = [*rcParams["font.family"], *fallbacks]
     return {"parse_math": False, "usetex": False, "fontfamily": families}
 
 
@@ -63,18 +75,25 @@ def _head(text: str, width: int) -> str:
 
 def _fallback_fonts(text: str) -> list[str]:
     """Return installed families for the letters that the default font lacks."""
-    if text.isascii():
-        return []
-    default = font_manager.findfont(font_manager.FontProperties())
-    missing, families = {ord(letter) for letter in text} - _letters(default), []
+    missing, families = _lacking(text, []), []
     for font in font_manager.fontManager.ttflist:
         if not missing:
             break
         plain = font.style == "normal" and font.weight in (400, "normal")
-        if plain and "Last Resort" not in font.name and missing & _letters(font.fname):
+        if plain and _BOXES not in font.name and missing & _letters(font.fname):
             missing -= _letters(font.fname)
             families.append(font.name)
     return families
+
+
+def _lacking(text: str, families: list[str]) -> set[int]:
+    """Return the letters that neither the default font nor these families have."""
+    if text.isascii():
+        return set()
+    fonts = [font.fname for font in font_manager.fontManager.ttflist if font.name in families]
+    default = font_manager.findfont(font_manager.FontProperties())
+    letters = {ord(letter) for letter in text if not letter.isascii()}
+    return letters.difference(*map(_letters, (default, *fonts)))
 
 
 @cache
