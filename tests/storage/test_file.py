@@ -202,3 +202,14 @@ def test_a_large_part_that_was_replaced_by_a_small_one(path):
     model.emission.cov = emissions.Gaussian(2, 800, "diagonal").constrained("cov")
     torchssm.save(model, path)
     assert torchssm.load(path).constrained("emission.cov").is_diagonal
+
+
+@pytest.mark.parametrize(("dim", "rank"), [(9, 7), (3000, 400)])
+def test_a_size_that_left_with_a_replaced_part(path, dim, rank):
+    model = HMM(emissions.Gaussian(2, dim, "low_rank", rank=rank))
+    model.emission.cov = emissions.Gaussian(2, dim, "low_rank", rank=5).constrained("cov")
+    torchssm.save(model, path)
+    rewrite(path, lambda *_: None)  # with no checksum, as torchssm 0.1 wrote it
+    assert all(rank not in tensor.shape for tensor in load_file(path).values())
+    y = torch.randn(4, dim)
+    assert torch.equal(torchssm.load(path)(y), model(y))

@@ -49,8 +49,9 @@ def load(path: str | os.PathLike[str], model: nn.Module | None = None) -> Any:
     description, tensors = file.read(Path(path).expanduser())
     try:
         soundness.check_contents(description["modules"], tensors)
+        spare = torch.empty(soundness.allowance(tensors), device="meta")  # takes no memory
         # Constructors draw starting values.
-        with random_scope(None, 0, torch.device("cpu")), building_for(tensors.values()):
+        with random_scope(None, 0, torch.device("cpu")), building_for([*tensors.values(), spare]):
             return _Reader(description["modules"], tensors, model).read()
     except (_MisfitError, TooLargeError) as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
@@ -126,7 +127,7 @@ class _Reader:
             return present
         if cls is not None and issubclass(cls, Constrained):
             if isinstance(present, Constrained) and id(present) not in self.supplied:
-                check_stored(path, tuple(present.shape))
+                self._check_replaced(path, present)
             blank = cls.__new__(cls)  # it is no more than its tensors and options
             nn.Module.__init__(blank)
             return blank
@@ -139,6 +140,11 @@ class _Reader:
         raise _MisfitError(
             f"{path} is a {node['class']}, which this torchssm does not have. Upgrade torchssm."
         )
+
+    def _check_replaced(self, path: str, built: Constrained) -> None:
+        """Tell a parameter that the user replaced from a size that was damaged."""
+        if built.raw.numel() > soundness.allowance(self.tensors):
+            check_stored(path, tuple(built.shape))
 
     def _can_keep(self, path: str, present: nn.Module) -> bool:
         """Whether the module in place will do. The saved one may have replaced its like."""

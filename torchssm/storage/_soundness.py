@@ -15,6 +15,7 @@ from torchssm.storage._file import Tensors
 Node = dict[str, Any]
 
 _SIZES = {"num_states", "num_symbols", "dim", "state_dim", "obs_dim"}
+_SPARE_FACTOR, _SPARE_VALUES = 100, 2**13
 _FIELDS = {
     "class",
     "training",
@@ -46,6 +47,14 @@ def check_contents(nodes: dict[str, Node], tensors: Tensors) -> None:
             raise ValueError(f"{path} has no field {min(unknown)!r}")
     if broken := nan_parameter(nodes, tensors):
         raise ValueError(f"{broken} holds NaN")
+
+
+def allowance(tensors: Tensors) -> int:
+    """Return how many values a constructor may ask for in a shape that the file does not bear out.
+
+    A saved parameter may have replaced one of other sizes, which is built all the same.
+    """
+    return max(_SPARE_VALUES, _SPARE_FACTOR * sum(x.numel() for x in tensors.values()))
 
 
 def check_whole(path: str, node: Node, built: Part) -> None:
