@@ -259,3 +259,12 @@ def test_a_few_labels_name_the_states_and_are_hidden_from_held_out_scores():
 def test_a_huge_symbol_is_explained():
     with pytest.raises(ValueError, match="number the symbols 0, 1, 2"):
         train(*as_file(np.array([0, 1, 10**12] * 9)[:, None]), "model=categorical_hmm")
+
+
+def test_em_warns_of_a_state_that_it_left_unused(monkeypatch):
+    def start_far_away(model, *_, **__):
+        model.emission.mean, model.emission.cov = [[55.0], [-1e5], [80.0]], 50.0
+
+    monkeypatch.setattr("torchssm.learning._fit.fit.start", start_far_away)
+    with pytest.warns(torchssm.filters.ConvergenceWarning, match=r"em fit left states \[1\]"):
+        train("data=geyser", "method=em", "method.restarts=1", "model.num_states=3")

@@ -9,7 +9,7 @@ from torchssm._core import Batch
 from torchssm.learning._fit.gradient import backward, trainable
 from torchssm.learning._fit.objective import finite_prior
 from torchssm.learning._fit.restarts import snapshot
-from torchssm.learning._fit.shard import Shard
+from torchssm.learning._fit.shard import Shard, Terms
 from torchssm.models import DiscreteModel, SequenceModel
 from torchssm.parameters.internal import named_members
 
@@ -25,7 +25,9 @@ def unfinished(what: str, history: list[float]) -> str:
     )
 
 
-def stall(model: SequenceModel, shard: Shard, names: list[str] | None, tol: float) -> str | None:
+def stall(
+    what: str, model: SequenceModel, shard: Shard, names: list[str] | None, tol: float
+) -> str | None:
     """Try one long step for each parameter that moved by gradient; None names all of them.
 
     Small gains also come from steps far too short for the data's units. This one is as long as
@@ -53,7 +55,7 @@ def stall(model: SequenceModel, shard: Shard, names: list[str] | None, tol: floa
             parameter.detach().add_(step)
             if (gain := _objective(model, shard) - value) > least:
                 return (
-                    f"The fit stalled: one longer step of {_shown(model, parameter, name)} still "
+                    f"{what} stalled: one longer step of {_shown(model, parameter, name)} still "
                     f"gains {gain:.3g} nats. Standardise the data, assign starting values near "
                     "it, or try another method."
                 )
@@ -64,18 +66,21 @@ def stall(model: SequenceModel, shard: Shard, names: list[str] | None, tol: floa
 
 
 @torch.no_grad()
-def unused_states(model: SequenceModel, batch: Batch) -> str | None:
+def unused_states(what: str, model: SequenceModel, shard: Shard) -> str | None:
     """A state that explains no step has no gradient, so no method can bring it back."""
     if not isinstance(model, DiscreteModel) or not trainable(model.emission):
         return None
-    probs = getattr(model.filter_batch(batch)[0], "probs", None)
-    if probs is None or probs.ndim != 3:
-        return None
-    use = probs.where(batch.observed.any(-1, keepdim=True), 0.0).sum((0, 1))
-    if not (unused := (use < _LEAST_USE).nonzero()[:, 0].tolist()):
+
+    def terms(batch: Batch) -> Terms:
+        probs = getattr(model.filter_batch(batch)[0], "probs", None)
+        if probs is not None and probs.ndim == 3:
+            yield "use", probs.where(batch.observed.any(-1, keepdim=True), 0.0).sum((0, 1))
+
+    use = shard.sums(terms).get("use")
+    if use is None or not (unused := (use < _LEAST_USE).nonzero()[:, 0].tolist()):
         return None
     return (
-        f"The fit left states {unused} with no observation to explain, so their parameters mean "
+        f"{what} left states {unused} with no observation to explain, so their parameters mean "
         "nothing. Try restarts=5, starting values near the data, or fewer states."
     )
 

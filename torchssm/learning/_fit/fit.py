@@ -1,6 +1,5 @@
 """One call that fits any model."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,7 +29,7 @@ from torchssm.learning._fit.iteration import follow
 from torchssm.learning._fit.journal import Journal
 from torchssm.learning._fit.objective import is_noisy
 from torchssm.learning._fit.restarts import Outcome, best_start, snapshot
-from torchssm.learning._fit.shard import Shard
+from torchssm.learning._fit.shard import Shard, rank_and_count
 from torchssm.models import KalmanModel, SequenceModel, StateSpaceModel
 from torchssm.models.internal import Data, check_resolution, start
 from torchssm.models.structural import Component, Structural
@@ -40,7 +39,6 @@ Method = Callable[[SequenceModel, Shard, float, dict[str, Any]], Iterator[float]
 
 # Fresh starts find the basins. Perturbing the best fit then finds better optima close beside it.
 _LEAST_FRESH, _FRESH_SHARE, _PERTURBATION = 5, 0.6, 0.3
-_TRAINING = "torchssm.training."
 _DISTANT = 3000  # standard deviations; L-BFGS has been seen to stall from 10000
 
 
@@ -110,9 +108,6 @@ def fit(
     """
     data = {"y": y, "lengths": lengths, "inputs": inputs, "times": times, "labels": labels}
     check_trainable(model)
-    # A training run's few iterations are only a start, and the run reports on its own end.
-    caller = getattr(inspect.currentframe(), "f_back", None)
-    is_start = caller is not None and caller.f_globals.get("__name__", "").startswith(_TRAINING)
     with random_scope(generator, seed, model.reference_tensor().device):
         return fit_batches(
             model,
@@ -124,7 +119,7 @@ def fit(
             restarts=restarts,
             learning_rate=learning_rate,
             progress=progress,
-            warns=not is_start,
+            warn_as="The fit",
         )
 
 
@@ -141,12 +136,13 @@ def fit_batches(
     learning_rate: float = 0.05,
     progress: bool | None = None,
     journal: Journal | None = None,
-    warns: bool = False,
+    warn_as: str | None = None,
 ) -> FitResult:
     """Do what `fit` does, on the batches of a `Shard`. Starting values come from `sample`.
 
     The model has passed `check_trainable`. A `journal` records the progress of "em" or "lbfgs",
-    and one that holds some is carried on. `warns` looks for signs that the fit fell short.
+    and one that holds some is carried on. With `warn_as`, a name for the fit, the first process
+    warns of signs that it fell short.
     """
     methods: dict[str, Method] = {
         "em": em,
@@ -189,15 +185,16 @@ def fit_batches(
         shard = Shard(model, batches, shared, prepared=batch if is_whole else None)
         best = best_start(model, restarts, partial(run, shard, batch), journal)
         doubt = None
-        if warns and not best["converged"]:
-            doubt = unfinished("The fit", best["history"])
-        elif warns:
+        if warn_as and not best["converged"]:
+            doubt = unfinished(warn_as, best["history"])
+        elif warn_as:
             if isinstance(method, str) and not is_noisy(model):  # One's own says when it is done.
-                doubt = stall(model, shard, best["climbed"], tol)
+                doubt = stall(warn_as, model, shard, best["climbed"], tol)
             best = best | {"converged": doubt is None}
-            doubt = doubt or unused_states(model.eval(), batch)
+            doubt = doubt or unused_states(warn_as, model.eval(), shard)
         result = _summary(model, shard, best, is_scored=method == "em")
-    if doubt:  # Out here, a warning that is raised as an error does not undo the fit.
+    # Out here, a warning that is raised as an error does not undo the fit.
+    if doubt and not (shared and rank_and_count()[0]):
         warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
     return result
 

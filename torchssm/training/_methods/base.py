@@ -1,6 +1,5 @@
 """What the choices of the `method` config group have in common."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,7 +60,3 @@ def check_exact(model: SequenceModel, remedy: str, method: str = "EM") -> None:
             f"{method} needs an exact likelihood, and that of {type(model).__name__} is a noisy "
             f"estimate. Write {remedy}."
         )
-
-
-def warn_unconverged(method: str, limit: str) -> None:
-    warnings.warn(f"The {method} fit was still improving at its end; raise {limit}.", stacklevel=2)

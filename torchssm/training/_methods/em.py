@@ -8,7 +8,7 @@ from torchssm.learning.internal import check_trainable, fit_batches
 from torchssm.models import SequenceModel
 from torchssm.training._data.batches import WholeSequences
 from torchssm.training._data.datamodule import SequenceDataModule
-from torchssm.training._methods.base import Job, check_exact, warn_unconverged
+from torchssm.training._methods.base import Job, check_exact
 from torchssm.training._methods.task import SequenceTask
 
 
@@ -40,11 +40,10 @@ class EMMethod:
             method=self.name,
             progress=None if trainer.is_global_zero else False,
             journal=job.journal(),
+            warn_as=f"The {self.name} fit",
             **options,
         )
         model.cpu()
-        if not result.converged and trainer.is_global_zero:
-            warn_unconverged(self.name, "its max_iter")
         trainer.strategy.connect(SequenceTask(model, config=job.stored_config))
         trainer.save_checkpoint(job.checkpoint, weights_only=True)
         return {"objective": result.history}

@@ -1,6 +1,7 @@
 """The method that trains by Adam through Lightning."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,12 +12,18 @@ import torch
 from pytorch_lightning.callbacks import EarlyStopping
 
 from torchssm._core import check_choice, check_count, check_nonnegative
-from torchssm.learning import fit
-from torchssm.learning.internal import NonFiniteError, best_start, blaming_divergence, is_noisy
+from torchssm.learning.internal import (
+    NonFiniteError,
+    best_start,
+    blaming_divergence,
+    check_trainable,
+    fit_batches,
+    is_noisy,
+)
 from torchssm.models import Classifies, SequenceModel
 from torchssm.models.internal import OBJECTIVES
 from torchssm.training._data.datamodule import SequenceDataModule
-from torchssm.training._methods.base import Job, check_exact, warn_unconverged
+from torchssm.training._methods.base import Job, check_exact
 from torchssm.training._methods.callbacks import Curves, EpochCheckpoints, FiniteSteps
 from torchssm.training._methods.checkpoints import read_checkpoint
 from torchssm.training._methods.task import SequenceTask
@@ -55,6 +62,7 @@ class GradientMethod:
 
     def check(self, model: SequenceModel, data: SequenceDataModule) -> None:
         if self.em_iterations:
+            check_trainable(model)
             check_exact(model, "method.em_iterations=0")
         if self.monitor.startswith("val/") and "val" not in data.parts:
             raise ValueError(
@@ -95,14 +103,18 @@ class GradientMethod:
         ):
             trainer.fit(task, datamodule=job.data, ckpt_path=resumed, weights_only=True)
         if stopping.wait_count < self.patience and trainer.is_global_zero:
-            warn_unconverged(self.name, "trainer.max_epochs")
+            warnings.warn(
+                f"The {self.name} fit was still improving at its end; raise trainer.max_epochs.",
+                stacklevel=1,
+            )
         task.load_state_dict(read_checkpoint(job.checkpoint)["state_dict"])
         return checkpoints.curves
 
     def _start(self, model: SequenceModel, train: dict[str, Any]) -> None:
         _likeliest_start(model.eval(), train, self.restarts)
-        if self.em_iterations:
-            fit(model, **train, method="em", max_iter=self.em_iterations, tol=self.tol)
+        if self.em_iterations:  # only a start, so it need not converge
+            options: dict[str, Any] = {"max_iter": self.em_iterations, "tol": self.tol}
+            fit_batches(model, [train], train, method="em", restarts=1, **options)
         model.train()
 
     def _task(self, model: SequenceModel, job: Job) -> SequenceTask:
