@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchssm._core import Batch, State, check_count
+from torchssm._core import Batch, State, check_count, check_memory
 from torchssm.learning._inla.filters import Filters, States
 from torchssm.models import Sample
 from torchssm.models.internal import Hooks, Mixture
@@ -28,6 +28,9 @@ class Averaged(Hooks):
 
     @torch.no_grad()
     def predict_batch(self, batch: Batch) -> Distribution | None:
+        y, points = batch.y, len(self._weights)
+        num_bytes = 2 * points * y.numel() * y.itemsize
+        check_memory("A forecast over the grid", num_bytes, y, points=points, horizon=y.shape[1])
         marginals = self._filters.predict(self._states, batch)
         return None if marginals is None else Mixture(self._weights[None, None], marginals)
 

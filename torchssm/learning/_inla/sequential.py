@@ -6,7 +6,16 @@ from typing import Any, Final, Self, cast
 import torch
 from torch import Generator, Tensor
 
-from torchssm._core import Batch, State, check_count, check_coverage, tree_map, widen, widest_dtype
+from torchssm._core import (
+    Batch,
+    State,
+    check_count,
+    check_coverage,
+    check_memory,
+    tree_map,
+    widen,
+    widest_dtype,
+)
 from torchssm.learning._inla.filters import (
     Filters,
     KalmanFilters,
@@ -129,7 +138,7 @@ class SequentialINLA:
             (), check_count("horizon", horizon), future_inputs, future_times, past, "future_"
         )
         averaged = Averaged(filters, states, grid.weights)
-        with verb_scope(future, generator, seed):
+        with verb_scope(future.replace(state=None), generator, seed):
             return Forecast(averaged, future, check_count("num_samples", num_samples))
 
     def state_dict(self) -> dict[str, Any]:
@@ -204,7 +213,14 @@ class SequentialINLA:
     def _first_grid(self, exact: Exact) -> Grid:
         start = widen(self._coordinates.start)
         mode, cov = find_peak(lambda points: exact(points)[0] + self._log_prior(points), start)
-        return Grid.start(mode, cov, exact, self._log_prior, _KINDS, max_points=self.max_points)
+        size = exact(mode[None])[1][0].shape[1]
+
+        def checked(points: Tensor) -> tuple[Tensor, States]:
+            num_bytes = 2 * len(points) * size**2 * points.itemsize  # covariances before and after
+            check_memory("A grid", num_bytes, points, max_points=self.max_points, state_dim=size)
+            return exact(points)
+
+        return Grid.start(mode, cov, checked, self._log_prior, _KINDS, max_points=self.max_points)
 
     def _advance(self, grid: Grid, step: Batch) -> tuple[Tensor, States]:
         filters = self._filters = self._filters or self._at(grid.points)

@@ -10,7 +10,7 @@ from torch.distributions import Categorical, Gamma
 from torchssm._core import as_sequences, broadcast_shape, check_count, random_scope, widest_dtype
 from torchssm.emissions.internal import check_whole_numbers
 from torchssm.learning._conjugate.priors import gamma_posterior
-from torchssm.learning._sampling.draws import Draws, collect
+from torchssm.learning._sampling.draws import Draws, check_draws, collect
 from torchssm.models.internal import Data, observations
 
 
@@ -75,6 +75,9 @@ def gibbs_changepoint(
     check_count("num_draws", num_draws), check_count("warmup", warmup, least=0)
     check_count("num_chains", num_chains)
     splits = _Splits(y, lengths, prior)
+    size, _, dim = (like := splits.batch.y).shape
+    check_draws(3 * splits.log_prior.numel(), like, num_chains=num_chains)
+    check_draws(2 * size * (1 + 2 * dim), like, num_chains=num_chains, num_draws=num_draws)
     with random_scope(generator, seed, splits.events.device):
         return collect(splits.sweeps(num_chains), ["last_step", "rate"], warmup, num_draws)
 

@@ -1,11 +1,14 @@
 """What every sampler returns."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchssm._core import check_memory
 
 
 class Draws(dict[str, Tensor]):
@@ -36,6 +39,11 @@ class Draws(dict[str, Tensor]):
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}: {tuple(value.shape)}" for name, value in self.items())
         return f"Draws({shapes})"
+
+
+def check_draws(width: int, like: Tensor, **counts: int) -> None:
+    """Refuse draws that cannot fit: `width` numbers like `like`, times all the `counts`."""
+    check_memory("Sampling", math.prod(counts.values()) * width * like.itemsize, like, **counts)
 
 
 def collect(

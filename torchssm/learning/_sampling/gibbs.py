@@ -10,7 +10,7 @@ from torchssm._core import check_count, random_scope, widest_dtype
 from torchssm.learning._conjugate.gibbs_regression import Values
 from torchssm.learning._conjugate.table import Blocks, updates_of
 from torchssm.learning._fit.objective import finite_total
-from torchssm.learning._sampling.draws import Draws, collect
+from torchssm.learning._sampling.draws import Draws, check_draws, collect
 from torchssm.models import SequenceModel
 from torchssm.models.internal import Data, start
 
@@ -51,6 +51,12 @@ def gibbs(
     names = [name for name, p in model.named_constrained() if p.num_free and not p.frozen]
     if not names:
         raise ValueError("Every parameter is frozen. Unfreeze some, or use model.sample_posterior.")
+    steps, is_linear = batch.valid.numel(), hasattr(model, "state_dim")
+    beliefs = steps * getattr(model, "state_dim" if is_linear else "num_states")
+    check_draws(beliefs, batch.y, num_chains=num_chains)
+    width = sum(value.numel() for name, value in model.named_values() if name in names)
+    width += keep_states * (beliefs if is_linear else steps)
+    check_draws(2 * width, batch.y, num_chains=num_chains, num_draws=num_draws)  # apart and stacked
     with random_scope(generator, seed, device):
         start(model, batch, 0, overwrite=False)
         finite_total(model, batch, model.log_likelihood_batch(batch))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchssm._core import check_count, random_scope
-from torchssm.learning._sampling.draws import Draws
+from torchssm.learning._sampling.draws import Draws, check_draws
 from torchssm.learning._sampling.metropolis import Chains
 from torchssm.learning._sampling.posterior import Target, warn
 from torchssm.learning._sampling.proposals import Mixture
@@ -52,8 +52,11 @@ class WeightedDraws(NamedTuple):
         self, num_draws: int, *, seed: int | None = None, generator: torch.Generator | None = None
     ) -> Draws:
         """Pick draws by weight, with replacement, as one unweighted chain (1, num_draws, ...)."""
+        like = next(iter(self.values.values()), self.weights)
+        width = sum(value[0].numel() for value in self.values.values())
+        check_draws(width + 1, like, num_draws=check_count("num_draws", num_draws))
         with random_scope(generator, seed, self.weights.device):
-            picks = self.weights.multinomial(check_count("num_draws", num_draws), replacement=True)
+            picks = self.weights.multinomial(num_draws, replacement=True)
         return Draws({name: value[picks][None] for name, value in self.values.items()})
 
 
@@ -84,6 +87,7 @@ def importance_sample(
     """
     check_count("num_draws", num_draws), check_count("warmup", warmup, least=0)
     posterior = Target(model, y, lengths, inputs, times, labels=labels, vectorize=vectorize)
+    check_draws(2 * len(posterior.start) + 3, posterior.start, num_draws=num_draws)
     with random_scope(generator, seed, posterior.start.device), posterior.sampling():
         source: Distribution | Mixture
         if proposal is None:

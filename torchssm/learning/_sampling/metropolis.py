@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchssm._core import check_count, check_nonnegative, random_scope, widen
 from torchssm.learning._fit.objective import is_noisy
-from torchssm.learning._sampling.draws import Draws
+from torchssm.learning._sampling.draws import Draws, check_draws
 from torchssm.learning._sampling.posterior import Target, warn
 from torchssm.learning._sampling.proposals import AdaptiveWalk, Mixture
 from torchssm.models import SequenceModel
@@ -51,6 +51,8 @@ def metropolis(
     if check_nonnegative("jump_rate", jump_rate) > 1:
         raise ValueError(f"jump_rate must be a share from 0 to 1, got {jump_rate!r}.")
     posterior = Target(model, y, lengths, inputs, times, labels=labels, vectorize=vectorize)
+    counts = {"num_chains": check_count("num_chains", num_chains), "num_draws": num_draws}
+    check_draws(2 * (len(posterior.start) + 1), widen(posterior.start), **counts)
     with random_scope(generator, seed, posterior.start.device), posterior.sampling():
         chains, adapting = Chains(posterior, num_chains, spread), int(_ADAPTING_SHARE * warmup)
         mixture = chains.adapt(adapting)
@@ -77,7 +79,10 @@ class Chains:
 
     def __init__(self, posterior: Target, num_chains: int, spread: float) -> None:
         self.posterior = posterior
-        start = widen(posterior.start).repeat(check_count("num_chains", num_chains), 1)
+        start, num_chains = widen(posterior.start), check_count("num_chains", num_chains)
+        # Each chain learns a covariance of its own.
+        check_draws(len(start) * (len(start) + 3), start, num_chains=num_chains)
+        start = start.repeat(num_chains, 1)
         self.vectors, self.scores = start.clone(), torch.full_like(start[:, 0], -torch.inf)
         self.accepted = torch.zeros_like(self.scores, dtype=torch.bool)
         check_nonnegative("spread", spread)

@@ -10,7 +10,14 @@ import torch
 from torch.distributions import Distribution
 
 from torchssm import functional as F
-from torchssm._core import check_count, check_nonnegative, random_scope, widest_dtype
+from torchssm._core import (
+    Batch,
+    check_count,
+    check_memory,
+    check_nonnegative,
+    random_scope,
+    widest_dtype,
+)
 from torchssm.filters import ConvergenceWarning
 from torchssm.learning._conjugate.factors import Factor
 from torchssm.learning._conjugate.table import Ascent, updates_of
@@ -18,7 +25,7 @@ from torchssm.learning._fit.doubts import unfinished
 from torchssm.learning._fit.iteration import follow
 from torchssm.learning._fit.objective import finite_total
 from torchssm.learning._fit.restarts import Outcome, best_start
-from torchssm.learning._sampling.draws import Draws
+from torchssm.learning._sampling.draws import Draws, check_draws
 from torchssm.models import SequenceModel
 from torchssm.models.internal import Data, start
 
@@ -52,6 +59,8 @@ class VariationalResult:
     ) -> Draws:
         """Draw the free parameters jointly, as one chain: each is (1, num_draws, ...)."""
         shape = torch.Size((1, check_count("num_draws", num_draws)))
+        width = sum((x.batch_shape + x.event_shape).numel() for x in self.posterior.values())
+        check_draws(width, self.states.log_likelihood, num_draws=num_draws)
         with random_scope(generator, seed, self.states.log_likelihood.device):
             drawn = [factor.sample(shape) for factor in self._factors]
         return Draws({name: value for values in drawn for name, value in values.items()})
@@ -92,6 +101,7 @@ def variational_bayes(
     model = copy.deepcopy(model).to(widest_dtype(device)).eval()
     batch = model.prepare_batch(y, lengths, inputs, times, labels=labels)
     ascent_of(model, batch)  # refuses an unsuitable model before any work
+    _check_states(model, batch)
 
     def run(attempt: int) -> Outcome:
         trial, title = copy.deepcopy(model), f"variational Bayes, start {attempt + 1}"
@@ -108,6 +118,15 @@ def variational_bayes(
     posterior = {k: v for factor in factors for k, v in factor.marginals().items()}
     states = batch.unflatten(best["ascent"].states)
     return VariationalResult(history[-1], history, best["converged"], posterior, states, factors)
+
+
+def _check_states(model: SequenceModel, batch: Batch) -> None:
+    """Refuse filtered and smoothed beliefs that cannot fit. Sequences may share covariances."""
+    name = "state_dim" if hasattr(model, "state_dim") else "num_states"
+    width, (size, steps) = getattr(model, name), batch.valid.shape
+    num_bytes = 2 * steps * width * (size + width * (name == "state_dim")) * batch.y.itemsize
+    sizes = {name: width, "sequences": size, "steps": steps}
+    check_memory("Variational Bayes", num_bytes, batch.y, **sizes)
 
 
 def _bounds(ascent: Ascent, tol: float) -> Iterator[float]:
