@@ -11,6 +11,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
+compile: false # true runs a nonlinear or switching filter as machine code, by torchssm.compile
 output_dir: null # a fresh folder under outputs/
 resume: false # carry on the run in output_dir from its last checkpoint
 overwrite: false # start afresh, and on success replace the run in output_dir

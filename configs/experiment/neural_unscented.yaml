@@ -4,6 +4,9 @@ defaults:
   - override /data: nonlinear
   - override /model: unscented
 
+# True, unless the command names a model or a precision that rules it out.
+compile: ${torchssm.compilable:${model.module._target_},${trainer.precision}}
+
 data:
   batch_size: 64
 

@@ -94,9 +94,12 @@ def predict(arguments: list[str]) -> None:
     if not arguments or _HELP.intersection(arguments):
         print(_PREDICT_USAGE + (CONFIGS / "predict.yaml").read_text("utf-8"), end="")
         return
+    from torchssm.compiler import CompileError
+    from torchssm.training._compiling import in_command_words
     from torchssm.training._predict.command import predict_command
 
-    with _brief_errors((OSError, TypeError, ValueError), str, _wants_tracebacks()), _quietly():
+    kinds = (CompileError, OSError, TypeError, ValueError)
+    with _brief_errors(kinds, in_command_words, _wants_tracebacks()), _quietly():
         predict_command(arguments)
 
 

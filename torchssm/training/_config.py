@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from hydra import compose, initialize_config_dir
+from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
 # A wheel holds the configs inside the package; a checkout has them beside it.
@@ -12,6 +13,15 @@ CONFIGS = (_PACKAGE if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent) / "
 OmegaConf.register_new_resolver(
     "torchssm.either", lambda value, default: default if value is None else value, replace=True
 )
+
+
+def _is_compilable(target: str, precision: str | int) -> bool:
+    """An experiment that compiles must still run when the command changes either of these."""
+    applies = getattr(get_object(target), "is_compilable", False) is True
+    return applies and "mixed" not in str(precision)
+
+
+OmegaConf.register_new_resolver("torchssm.compilable", _is_compilable, replace=True)
 
 
 def compose_config(*overrides: str) -> DictConfig:

@@ -12,10 +12,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from torchssm.compiler import CompileError
 from torchssm.data.internal import suggestion
+from torchssm.training._compiling import in_command_words
 from torchssm.training._config import CONFIGS, compose_config
 
 USER_ERRORS = (
+    CompileError,
     HydraException,
     MisconfigurationException,
     OmegaConfBaseException,
@@ -43,7 +46,7 @@ def explain(error: BaseException, overrides: list[str]) -> str:
         return _unknown_key(unknown[1], overrides)
     if "logger=null" in overrides:
         return "To keep no log, write logger=none."
-    return str(error).strip()
+    return in_command_words(error).strip()
 
 
 def _unknown_key(key: str, overrides: list[str]) -> str:

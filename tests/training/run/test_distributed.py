@@ -30,6 +30,7 @@ RUNS = {
     "lbfgs": ("method=lbfgs", "method.restarts=1", "method.max_iter=4"),
     "gradient": (*GRADIENT, "trainer.gradient_clip_val=0.1"),
     "carried": (*GRADIENT, "data.window=25", "data.carry_state=true"),
+    "compiled": (*GRADIENT, "model=switching_lds", "model.state_dim=1", "compile=true"),
 }
 
 
@@ -45,7 +46,7 @@ def write_data(path):
 
 def train(folder, name, *overrides):
     data = ("data=table", f"data.path={folder / 'data.csv'}", "data.sequence=id", "data.columns=y")
-    model = ("model=gaussian_hmm", "model.num_states=2", "baseline=null", "report=null")
+    model = ("model.num_states=2", "baseline=null", "report=null")
     return run(compose_config(*data, "data.batch_size=2", *model, *RUNS[name], *overrides))
 
 

@@ -9,12 +9,14 @@ from typing import Any
 
 import yaml
 
+from torchssm import compiler
 from torchssm._core import check_count
 from torchssm.data import Table, read_table
 from torchssm.data.internal import READING_OPTIONS, suggestion
 from torchssm.filters import StateSpaceEngine
 from torchssm.models import SequenceModel
 from torchssm.storage import load
+from torchssm.training._compiling import check_compilable, describe_loop
 from torchssm.training._config import CONFIGS
 from torchssm.training._predict.frames import write_csv
 from torchssm.training._predict.future import changed_column
@@ -38,6 +40,9 @@ def predict_command(arguments: list[str]) -> None:
         _check_free(Path(settings["output_dir"]).expanduser(), settings)
     model = load(saved).double().eval()
     _sharpen(model, check_count("num_particles", settings["num_particles"]))
+    if settings["compile"]:
+        check_compilable(model)
+        model = compiler.compile(model)
     table = _read(model, settings["data"])
     style = _csv_style(settings, table)
     options = _forecast_options(settings, saved.with_name("config.yaml"))
@@ -51,6 +56,8 @@ def predict_command(arguments: list[str]) -> None:
         print(f"{folder / name}.csv: {len(frame)} row{'s' * (len(frame) != 1)}")
     for note in result.notes:
         print(f"note: {note}")
+    if settings["compile"]:
+        print(describe_loop("the last prediction", model))
 
 
 def _parse(arguments: list[str]) -> tuple[Path, dict[str, Any]]:
@@ -74,8 +81,9 @@ def _parse(arguments: list[str]) -> tuple[Path, dict[str, Any]]:
         raise ValueError(f"Name one run's folder, then key=value pairs: {_EXAMPLE}")
     if not settings["data"]["path"]:
         raise ValueError(f"data.path needs a value: {_EXAMPLE}")
-    if not isinstance(settings["overwrite"], bool):
-        raise ValueError(f"overwrite must be true or false, got {settings['overwrite']!r}.")
+    for key in ("overwrite", "compile"):
+        if not isinstance(settings[key], bool):
+            raise ValueError(f"{key} must be true or false, got {settings[key]!r}.")
     return Path(runs[0]).expanduser(), settings
 
 

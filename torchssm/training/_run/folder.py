@@ -35,13 +35,15 @@ _OVERWRITE, _RESUME = "overwrite", "resume"
 _UNFINISHED = re.compile(rf"unfinished_({_OVERWRITE}|{_RESUME})_[0-9]+")
 _VERSION = re.compile(r"version_[0-9]+")
 _LOGS = ("metrics.csv", "hparams.yaml", "events.out.tfevents.*")
-_FREE_ON_RESUME = {  # they do not change the path that training takes
-    *("output_dir", "resume", "overwrite", "logger", "report", "forecast"),
+_FREE_ON_RESUME = {  # they do not change what is fitted, or by which method
+    *("output_dir", "resume", "overwrite", "logger", "report", "forecast", "compile"),
     *("trainer.max_epochs", "trainer.enable_progress_bar", "trainer.log_every_n_steps"),
 }
 
 
 def check_switches(settings: dict[str, Any]) -> None:
+    if not isinstance(settings["compile"], bool):
+        raise ValueError(f"compile is true or false, got {settings['compile']!r}.")
     for key in ("resume", "overwrite"):
         if not isinstance(settings[key], bool):
             raise ValueError(

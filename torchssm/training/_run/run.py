@@ -11,13 +11,16 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Trainer
 
+from torchssm import compiler
 from torchssm._core import check_count
 from torchssm.data import Table
 from torchssm.learning.internal import is_noisy
 from torchssm.models import Classifies, SequenceModel
+from torchssm.models.internal import Driver, with_driver
 from torchssm.parameters import Part
 from torchssm.storage import save
 from torchssm.training._building import build
+from torchssm.training._compiling import check_compilable, describe_loop
 from torchssm.training._data.datamodule import SequenceDataModule
 from torchssm.training._data.fingerprint import fingerprint
 from torchssm.training._data.splits import model_arguments, scored_lengths
@@ -74,7 +77,8 @@ def run(config: DictConfig) -> dict[str, float]:
     report = build(settings["report"], _partial_=True)
     _rehearse(settings, data, method)
     if settings["baseline_model"] and baseline is not None:
-        _rehearse(settings | {"model": settings["baseline_model"]}, data, baseline)
+        other = {"model": settings["baseline_model"], "compile": False}  # it need not compile
+        _rehearse(settings | other, data, baseline)
     wanted = settings["forecast"] and settings["forecast"].get("horizon") is not None
     scoring = ForecastScoring(**settings["forecast"]) if wanted else None
     naive = scoring(None, data) if scoring else None  # first, as it meets any mistake
@@ -152,6 +156,7 @@ def _settings(config: DictConfig, data: SequenceDataModule) -> dict[str, Any]:
     """Return the config as plain values, with the data's measurements filled in."""
     filled = OmegaConf.merge(config, {"measured": data.measure()})
     settings = _resolved(filled)
+    settings.setdefault("compile", False)  # a config of torchssm 0.1 has no such key
     settings["measured"]["fingerprint"] = fingerprint(data.parts, data.table)
     check_count("seed", settings["seed"], least=0)
     check_switches(settings)
@@ -168,6 +173,8 @@ def _rehearse(settings: dict[str, Any], data: SequenceDataModule, method: Method
     _check_alphabet(settings["model"].get("num_symbols"), data)
     model = build_model(settings)
     method.check(model, data)
+    if settings["compile"]:
+        check_compilable(model, settings["trainer"]["precision"])
     _check_columns(model, data.table)
     if data.window is not None and isinstance(model, Classifies):
         raise ValueError("A classifier is trained on whole sequences. Write data.window=null.")
@@ -224,15 +231,22 @@ def _trainer(settings: dict[str, Any], folder: Path, **changes: Any) -> Trainer:
 def _fit(method: Method, job: Job, scoring: ForecastScoring | None) -> tuple[Fit, Curves]:
     torch.manual_seed(job.config["seed"])
     model = build_model(job.config)
+    if is_compiled := job.config["compile"] and model.is_compilable:
+        model = compiler.compile(model)
+    tells = is_compiled and job.make_trainer(logger=False).is_global_zero
     curves = method(model, job)
+    if tells and compiler.explain(model) != "not called yet":  # a finished fit is not repeated
+        print(describe_loop(f"the {method.name} fit", model))
     if isinstance(method, EMMethod):  # it runs outside Lightning, so nothing has been logged
         _log(curves, job.make_trainer())
     torch.manual_seed(job.config["seed"])  # scores do not depend on where a run was resumed
     metrics = _evaluate(model.eval(), job)
-    if scoring is None:
-        return Fit(model, metrics), curves
-    forecasts = scoring(model.eval(), job.data)
-    return Fit(model, metrics | forecasts.metrics, forecasts), curves
+    if tells:
+        print(describe_loop("scoring", model))
+    forecasts = scoring(model.eval(), job.data) if scoring else None
+    if is_compiled:  # a report calls each verb once, which would not repay compiling it
+        model = with_driver(model, Driver())
+    return Fit(model, metrics | (forecasts.metrics if forecasts else {}), forecasts), curves
 
 
 def _log(curves: Curves, trainer: Trainer) -> None:
