@@ -118,6 +118,27 @@ def test_second_derivatives_equal_the_eager_ones():
     assert_close(curvature(torchssm.compile(engine)), curvature(engine))
 
 
+def test_second_derivatives_belong_to_the_call_though_the_model_moves_on():
+    held = {"noise": 0.5}
+    model = StateSpaceModel(
+        lambda: D.Normal(torch.zeros(1).double(), 1.0),
+        lambda x: D.Normal(held["rate"] * x.sin(), 0.3),
+        lambda x: D.Normal(x, held["noise"]),
+    )
+    engine, y = ENGINES["extended"](model), torch.linspace(0, 1, 5).double()[:, None]
+
+    def curvature(model, **changes):
+        rate = held["rate"] = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
+        total = model(y)
+        held.update(changes, rate=2 * rate.detach().requires_grad_())
+        return torch.autograd.grad(torch.autograd.grad(total, rate, create_graph=True), rate)
+
+    fast = torchssm.compile(engine)
+    assert_close(curvature(fast), curvature(engine))
+    with pytest.raises(RuntimeError, match="have changed since the call"):
+        curvature(fast, noise=0.7)
+
+
 EMISSIONS = {
     "normal": lambda x: D.Independent(D.Normal(x, 0.5), 1),
     "joint normal": lambda x: D.MultivariateNormal(x, torch.tensor([[1, 0.3], [0.3, 1]]).to(x)),

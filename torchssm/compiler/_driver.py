@@ -20,13 +20,16 @@ from torchssm.compiler._probe import Probe, aside
 from torchssm.compiler._program import Arguments, FaultError, Program
 from torchssm.compiler._replay import disagreement, replay
 from torchssm.compiler._sequences import run_sequences
-from torchssm.models.internal import Driver, Job
+from torchssm.compiler._watch import Substituting
+from torchssm.models.internal import Driver, Job, stepping
 
 _MOST_PHASES = 8
 _MOST_VERSIONS = 8
 # Unrolled code this long no longer fits the processor's caches. With this much work in all, the
 # fixed cost of an eager step no longer matters.
 _LARGE_STEP, _LARGE_BATCH = 30_000, 50_000_000
+
+_Again = Callable[[bool, Arguments], Any]
 
 
 @dataclass
@@ -81,7 +84,7 @@ class CompilingDriver(Driver):
         if job.lacks:
             raise UnexpectedlyEagerError(f"{job.lacks} has no compiled loop")
         arguments = Arguments([], [], series, job.belief, 0, 0)
-        program, arguments = self._program(
+        program, arguments, again = self._program(
             job, arguments.cut(*job.steps) if job.steps else arguments
         )
         work = program.phases[-1].work
@@ -94,21 +97,24 @@ class CompilingDriver(Driver):
         if program.draws:
             arguments = arguments._replace(seed=int(torch.randint(2**62, (), device="cpu")))
         try:
-            return _run(job, program, arguments), f"compiled: {work} scalar operations a step"
+            result = _run(job, program, arguments, again)
         except FaultError:
-            pass
-        reason = "a step met a value that needs its care, such as a weight of 0"
-        return replay(job, arguments, program.draws), f"eager: {reason}"
+            reason = "a step met a value that needs its care, such as a weight of 0"
+            return replay(job, arguments, program.draws), f"eager: {reason}"
+        return result, f"compiled: {work} scalar operations a step"
 
-    def _program(self, job: Job, arguments: Arguments) -> tuple[Program, Arguments]:
-        """Return a checked program, and the arguments with what the model reads filled in."""
+    def _program(self, job: Job, arguments: Arguments) -> tuple[Program, Arguments, _Again]:
+        """Return a checked program, the arguments with what the model reads, and its eager twin."""
         tensors, form = trees.flatten(arguments.series, 2)
         start, belief_form = trees.flatten(job.belief, 1)
         size, count = arguments.series.active.shape
         if (probe := self._probes.get((job.name, form))) is None:
             probe = self._probes[job.name, form] = Probe(_first_frame(arguments))
         notes, shared, own = probe.read(job, partial(_traceable, job), size)
-        arguments = Arguments(shared, own, *arguments[2:])
+        arguments, again = (
+            Arguments(shared, own, *arguments[2:]),
+            partial(_again, job, probe, notes),
+        )
         inputs = [x for x in (*shared, *own, *tensors, *start) if x.requires_grad]
         inputs = inputs if torch.is_grad_enabled() else []
         key = job.name, form, tuple(x.requires_grad for x in tensors) if inputs else None
@@ -121,13 +127,13 @@ class CompilingDriver(Driver):
             with self._lock, aside():
                 try:
                     program = program or _compile(job, arguments, bool(inputs), version.phases, key)
-                    _check(job, program, arguments, inputs)
+                    _check(job, program, arguments, inputs, again)
                 except EagerOnlyError as reason:
                     program = type(reason)(*reason.args)  # without the frames that it went through
                 version.programs[start_key] = program
         if isinstance(program, EagerOnlyError):
             raise type(program)(*program.args)
-        return program, arguments
+        return program, arguments, again
 
     def _version(self, notes: list[Any]) -> _Version:
         for version in self._versions:
@@ -195,18 +201,33 @@ def _compile(
     raise UnexpectedlyEagerError("the shapes of its belief or its record change from step to step")
 
 
-def _run(job: Job, program: Program, arguments: Arguments) -> tuple[Any, Any]:
+def _again(job: Job, probe: Probe, notes: list[Any], draws: bool, arguments: Arguments) -> Any:
+    """Run a past call's eager loop, on that call's tensors though the model may now hold others."""
+    with stepping(job.owner):
+        now, shared, own = probe.read(job, partial(_traceable, job), len(arguments.series.active))
+        if now != notes:
+            raise RuntimeError(
+                "A second derivative runs a compiled model again, and its code or its Python "
+                "numbers have changed since the call. Differentiate before you change them."
+            )
+        with Substituting.of([*shared, *own], [*arguments.shared, *arguments.own]):
+            return replay(job, arguments, draws)
+
+
+def _run(job: Job, program: Program, arguments: Arguments, again: _Again) -> tuple[Any, Any]:
     if job.swarm is not None:
         return run_particles(program, arguments, job.swarm)
-    return run_sequences(program, arguments, partial(replay, job, draws=program.draws))
+    return run_sequences(program, arguments, partial(again, program.draws))
 
 
-def _check(job: Job, program: Any, arguments: Arguments, inputs: list[Tensor]) -> None:
+def _check(
+    job: Job, program: Any, arguments: Arguments, inputs: list[Tensor], again: _Again
+) -> None:
     """Hold the first steps against eager ones, which would show a step that mixes its lanes."""
     with nullcontext() if inputs else torch.no_grad():
         arguments = arguments.cut(0, len(program.phases) + (job.swarm is None))
         try:
-            compiled = _run(job, program, arguments)
+            compiled = _run(job, program, arguments, again)
         except FaultError:
             return  # The call itself meets it too, and a later one checks again.
         eager = replay(job, arguments, program.draws)

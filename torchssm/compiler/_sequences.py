@@ -21,7 +21,6 @@ from torchssm.compiler._program import (
     as_tensor,
     shared_gradients,
 )
-from torchssm.compiler._watch import Substituting
 from torchssm.kernels.cpu import threads
 from torchssm.kernels.cpu.compiled import sequences as kernels
 from torchssm.kernels.cpu.compiled.abi import LANES
@@ -106,13 +105,13 @@ class _Sweep:
         shared, series, start = (
             [x.view_as(x) for x in part] for part in (arguments.shared, self.series, self.start)
         )
-        own = [x[:, 0] for x in series[len(series) - len(arguments.own) :]]
         again = arguments._replace(
+            shared=shared,
+            own=[x[:, 0] for x in series[len(series) - len(arguments.own) :]],
             series=trees.unflatten(trees.flatten(arguments.series, 2)[1], iter(series)),
             belief=trees.unflatten(trees.flatten(arguments.belief, 1)[1], iter(start)),
         )
-        with Substituting.of([*arguments.shared, *arguments.own], [*shared, *own]):
-            belief, record = self.context.copy().run(self.eager, again)
+        belief, record = self.context.copy().run(self.eager, again)
         pairs = zip(trees.flatten((record, belief), 1)[0], given, strict=True)
         used = [
             (result, grad) for result, grad in pairs if grad is not None and result.requires_grad
