@@ -230,10 +230,12 @@ class ParticleFilter(StateSpaceEngine):
             "auxiliary=True": self.auxiliary,
             'gradient="transport"': step.gradient == "transport",
             "a resampler of your own": callable(self.resampler),
-            "a particle filter's own step_belief": type(self).step_belief
-            is not ParticleFilter.step_belief,
+            "a particle filter's own step_belief": self._has_own_step(),
         }
         return next((name for name, is_used in options.items() if is_used), "")
+
+    def _has_own_step(self) -> bool:
+        return getattr(self.step_belief, "__func__", None) is not ParticleFilter.step_belief
 
     def _learners(self) -> list[Tensor]:
         """Return the trainable parameters that belong to the proposal alone."""
@@ -259,7 +261,7 @@ class ParticleFilter(StateSpaceEngine):
             name,
             batch,
             timeline=timeline,
-            step=step if gradient else self.step_belief,
+            step=self.step_belief if self._has_own_step() and not gradient else step,
             summarize=summarize,
             hold=None,
             truncate=self.truncate,
