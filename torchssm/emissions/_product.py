@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from torchssm._core import Batch
 from torchssm.emissions._base import Emission
+from torchssm.emissions._moments import moment_of_draws
 from torchssm.parameters import Constrained, Statistics
 
 
@@ -123,11 +124,11 @@ class _Joined(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        return _join(self._columns, [marginal.mean for marginal in self._marginals])
+        return _join(self._columns, [moment_of_draws(own, "mean") for own in self._marginals])
 
     @property
     def variance(self) -> Tensor:
-        return _join(self._columns, [marginal.variance for marginal in self._marginals])
+        return _join(self._columns, [moment_of_draws(own, "variance") for own in self._marginals])
 
     def cdf(self, value: Tensor) -> Tensor:
         if not self.has_cdf:

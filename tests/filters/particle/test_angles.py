@@ -4,7 +4,14 @@ import math
 
 import pytest
 import torch
-from torch.distributions import MultivariateNormal, Normal, VonMises
+from torch.distributions import (
+    Categorical,
+    Independent,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+    VonMises,
+)
 from torch.testing import assert_close
 
 import torchssm
@@ -115,3 +122,18 @@ def test_engines_that_average_states_refuse_angles(kinds):
         ParticleFilter(model, 8, gradient="transport")(Y)
     with pytest.raises(ValueError, match=r"wrong for angles.*Use ParticleFilter"):
         EnsembleKalmanFilter(model, 8)(Y)
+
+
+@pytest.mark.parametrize("is_joint", [False, True])
+def test_a_mixture_of_angles_has_its_moments_on_the_circle(is_joint):
+    parts = VonMises(torch.tensor([3.0, -2.8]).double(), torch.tensor([20.0, 5.0]).double())
+    weights = Categorical(torch.tensor([0.7, 0.3]).double())
+    grid = torch.arange(400, dtype=torch.float64) * math.tau / 400
+    probs = MixtureSameFamily(weights, parts).log_prob(grid).softmax(0)
+    if is_joint:
+        parts = Independent(VonMises(parts.loc[:, None], parts.concentration[:, None]), 1)
+    law = Law(MixtureSameFamily(weights, parts), (1, 1))
+    east, north = probs @ grid.cos(), probs @ grid.sin()
+    assert law.is_circular
+    assert law.mean.item() == pytest.approx(north.atan2(east).item(), abs=1e-6)
+    assert law.variance.item() == pytest.approx(1 - east.hypot(north).item(), abs=1e-6)

@@ -49,9 +49,10 @@ def angle_moment(power):
             angle_moment(2) - angle_moment(1) ** 2,
         ),
         (Fixed(D.Categorical(torch.tensor([0.2, 0.3, 0.5]))), 1.3, 0.61),
+        (emissions.Product([Fixed(D.Categorical(torch.tensor([0.2, 0.3, 0.5])))]), 1.3, 0.61),
         (OnlySampled(1, 1), 2.0, 1.0),
     ],
-    ids=["no mean", "angle", "symbol", "no marginals"],
+    ids=["no mean", "angle", "symbol", "symbol in a product", "no marginals"],
 )
 def test_moments_are_simulated(emission, mean, variance):
     model = HMM(emission)

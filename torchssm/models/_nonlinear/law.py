@@ -22,6 +22,7 @@ from torch.distributions import (
 )
 
 from torchssm._core import LOG_ROOT_TWO_PI, Noise, cholesky, lasting, may_peek, refuse
+from torchssm.emissions.internal import innermost
 from torchssm.functional.internal import merge, observed_block
 from torchssm.models._nonlinear.validity import invalid_entries, negative_entries
 
@@ -128,7 +129,7 @@ class Law:
     @property
     def is_circular(self) -> bool:
         """Whether the values are angles."""
-        return isinstance(self.base, VonMises)
+        return isinstance(innermost(self.base), VonMises)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Return the mean (B, N, size) and the covariance (B, N, size, size)."""
@@ -229,8 +230,9 @@ class Law:
         return self.mean + (base.covariance_matrix.to(solved) @ solved)[..., 0]
 
     def _moment(self, name: str) -> Tensor:
+        is_mixed_angle = isinstance(self.base, MixtureSameFamily) and self.is_circular
         try:
-            values = getattr(self.base, name)
+            values = _on_circle(self.base, name) if is_mixed_angle else getattr(self.base, name)
         except NotImplementedError as error:
             raise self._explained(error, "moments") from None
         return self._marked(self._as_values(values)).expand(*self.shape, self.size)
@@ -266,7 +268,7 @@ class Law:
         base = self.base
         if isinstance(base, _JOINT_NORMALS):
             return base.covariance_matrix
-        if isinstance(base, MixtureSameFamily) and base.event_shape:
+        if isinstance(base, MixtureSameFamily) and base.event_shape and not self.is_circular:
             shape = (*self.shape, base.component_distribution.batch_shape[-1])
             parts = Law(base.component_distribution.expand(shape), shape, self.dtype, self.name)
             return merge(base.mixture_distribution.logits, *parts.moments()).cov
@@ -340,6 +342,18 @@ class Law:
         if cov.ndim == 4 and cov.stride(1) == 0:  # One factor serves all the particles.
             cov = cov[:, :1]
         return (y - self.mean).where(seen, 0.0), cholesky(observed_block(cov, seen), self.name)
+
+
+def _on_circle(mixture: Any, name: str) -> Tensor:
+    """Return a moment of mixed angles, which torch would average along the line."""
+    parts, weights = mixture.component_distribution, mixture.mixture_distribution.probs
+    lengths = (weights[..., None] if mixture.event_shape else weights) * (1 - parts.variance)
+    axis = -1 - len(mixture.event_shape)
+    east, north = ((lengths * way).sum(axis) for way in (parts.mean.cos(), parts.mean.sin()))
+    if name == "mean":
+        return north.atan2(east)
+    variance = 1 - east.hypot(north)
+    return variance if name == "variance" else variance.sqrt()
 
 
 def _with_marked_weights(mixture: MixtureSameFamily) -> MixtureSameFamily:

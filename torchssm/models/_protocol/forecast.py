@@ -6,10 +6,11 @@ from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Categorical, Distribution, Independent, Normal, VonMises
+from torch.distributions import Distribution, Normal
 from torch.nn.functional import pad
 
 from torchssm._core import Batch, check_count, check_index, check_memory, reads_times, widen
+from torchssm.emissions.internal import moment_of_draws
 from torchssm.models._protocol import prepare
 from torchssm.models._protocol.hooks import Hooks, verb_scope
 from torchssm.models._protocol.prepare import Data
@@ -125,12 +126,12 @@ class Mixture(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._average(_of_draws(self._components, "mean"))
+        return self._average(moment_of_draws(self._components, "mean"))
 
     @property
     def variance(self) -> Tensor:
         offsets = self._components.mean - self.mean[..., None, :]
-        return self._average(_of_draws(self._components, "variance") + offsets.square())
+        return self._average(moment_of_draws(self._components, "variance") + offsets.square())
 
     def cdf(self, value: Tensor) -> Tensor:
         return self._average(self._components.cdf(value[..., None, :]))
@@ -140,29 +141,17 @@ class Mixture(Distribution):
         return (self._weights * values.where(self._weights > 0, 0.0)).sum(-2)
 
 
-def _of_draws(marginals: Distribution, name: str) -> Tensor:
-    """Return the mean or variance of the draws as numbers, or raise `NotImplementedError`.
-
-    Torch's `VonMises` gives an unwrapped mean and a circular variance, and `Categorical` gives NaN.
-    """
-    while isinstance(marginals, Independent):
-        marginals = marginals.base_dist
-    if getattr(type(marginals), name) in (getattr(VonMises, name), getattr(Categorical, name)):
-        raise NotImplementedError
-    return getattr(marginals, name)
-
-
 def _moment(marginals: Distribution | None, name: str) -> Tensor | None:
     """Return the mean or variance, or None if it has to be simulated."""
     with suppress(NotImplementedError):
-        return None if marginals is None else _of_draws(marginals, name)
+        return None if marginals is None else moment_of_draws(marginals, name)
     return None
 
 
 def _has_cdf(marginals: Distribution) -> bool:
     with suppress(NotImplementedError):
-        marginals.cdf(_of_draws(marginals, "mean"))
-        return bool(_of_draws(marginals, "variance").isfinite().all())
+        marginals.cdf(moment_of_draws(marginals, "mean"))
+        return bool(moment_of_draws(marginals, "variance").isfinite().all())
     return False
 
 
