@@ -32,6 +32,7 @@ from torchssm.filters._particle import memory, records
 from torchssm.filters._particle.cloud import Cloud, refuse_nan
 from torchssm.filters._particle.decoding import best_path
 from torchssm.filters._particle.gradient import gradient_only
+from torchssm.filters._particle.optimal_proposal import OptimalProposal
 from torchssm.filters._particle.proposal import Proposal
 from torchssm.filters._particle.resampling import (
     Resampler,
@@ -229,6 +230,7 @@ class ParticleFilter(StateSpaceEngine):
         options = {
             "auxiliary=True": self.auxiliary,
             'gradient="transport"': step.gradient == "transport",
+            "OptimalProposal": isinstance(self.proposal, OptimalProposal),
             "a resampler of your own": callable(self.resampler),
             "a particle filter's own step_belief": self._has_own_step(),
         }

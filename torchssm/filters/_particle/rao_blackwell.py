@@ -231,6 +231,8 @@ class RaoBlackwellizedFilter(SequenceModel):
         updated, cancelled = observe(system, prior, reading)
         log_weights, evidence = log_normalize(updated.log_weights.flatten(1))
         updated = updated._replace(log_weights=log_weights.view_as(updated.log_weights))
+        if reading.active is not None:  # as the compiled loop, which skips padded steps
+            evidence = evidence.where(reading.active, 0.0)
         return updated, _Outcome(prior, parents, evidence, cancelled)
 
     def _resample(self, belief: Components, noise: Noise) -> tuple[Tensor, Components]:
