@@ -45,6 +45,18 @@ def in_place(x):
     return z
 
 
+def masked(x):
+    z, rows, columns = x.clone(), square(x).clone(), square(x).clone()
+    z[z > 0.5] = 0.5
+    rows[x[:, :3] > 0] = 2.0
+    columns[:, :, CONSTANT[0] > 0] = 3.0
+    return [z, rows, columns, x.index_put((x < 0,), CONSTANT[0, 0], accumulate=True)]
+
+
+def with_gaps(x):
+    return x.where(x > -0.5, torch.nan)
+
+
 def place(x):
     return x[:, :3].argmax(1, keepdim=True)
 
@@ -133,6 +145,22 @@ CASES = {
         *(F.pad(x, (2, -1), value=1.5), x.repeat_interleave(2, 1), square(x).mT.reshape(-1, 9)),
     ],
     "in place": in_place,
+    "masked": masked,
+    "one hot": lambda x: F.one_hot(place(x), 4) * x[:, None, :4],
+    "skipping NaN": lambda x: [
+        pick(with_gaps(x), with_gaps(x.flip(1) + 0.1)).nan_to_num(7.0)
+        for pick in (torch.fmax, torch.fmin)
+    ],
+    "shrinking": lambda x: [F.softshrink(x), F.softshrink(x, 0.2)],
+    "running sums": lambda x: [x[:, :4].logcumsumexp(1), square(x).logcumsumexp(1)],
+    "exponential": lambda x: [
+        torch.matrix_exp(x[:, :4].reshape(-1, 2, 2)),
+        torch.matrix_exp(30 * (square(x) - square(x).mT).tanh()),
+    ],
+    "inverse by factor": lambda x: [
+        torch.cholesky_inverse(linalg.cholesky(definite(x), upper=upper), upper=upper)
+        for upper in (False, True)
+    ],
     "blocks": lambda x: [
         x @ torch.block_diag(TABLE.weight, CONSTANT, TABLE.weight),
         *(x.slice_scatter(x[:, :2].exp(), 1, 3, 5), x.select_scatter(x[:, 0].exp(), 1, 2)),

@@ -100,6 +100,8 @@ from torchssm._core.torch_private import (
     module_table,
     parameter_table,
     reads_own_state,
+    running_gradient,
+    same_generator,
     stop_validating,
     tree_map,
     under_transform,

@@ -56,6 +56,17 @@ def takes_generator(operator: Any) -> bool:
     return any(argument.name == "generator" for argument in operator._schema.arguments)
 
 
+def same_generator(first: torch.Generator, second: torch.Generator) -> bool:
+    """A dispatch mode is handed a new Python object for the generator that was passed."""
+    return first._cdata == second._cdata  # type: ignore[attr-defined]
+
+
+def running_gradient() -> str | None:
+    """Return the name of the node that autograd's backward pass is at, if it is running."""
+    node = torch._C._current_autograd_node()
+    return None if node is None else node.name()
+
+
 def thread_ids() -> set[int | None]:
     """Return the threads that are running Python, even those that `threading` did not start."""
     return set(sys._current_frames())

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchssm._core import OperatorMode, compound_kernel, this_thread
+from torchssm._core import OperatorMode, compound_kernel, same_generator, this_thread
 from torchssm.compiler._errors import refusal
 
 _GAMMA_TRIES = 8  # Each is accepted at least 19 times in 20.
@@ -44,7 +44,10 @@ class Drawing(OperatorMode):
 
     def _draw(self, func: Any, args: tuple, kwargs: dict[str, Any]) -> Tensor:
         name, generator = func.overloadpacket.__name__, kwargs.get("generator")
-        if name not in _DRAWS or generator not in (None, *this_thread.generators.values()):
+        is_ours = generator is None or any(
+            same_generator(generator, own) for own in this_thread.generators.values()
+        )
+        if name not in _DRAWS or not is_ours:
             raise refusal(
                 f"A compiled step cannot draw by {func}",
                 "Draw from a normal, uniform, gamma, Bernoulli or categorical distribution, with "
@@ -88,7 +91,14 @@ class Drawing(OperatorMode):
         return (points[..., None] >= edges[..., None, :-1]).sum(-1)
 
     def _each(self, shape: Sequence[int]) -> int:
-        return -(-math.prod(shape) // self.num_rows)
+        count, left_over = divmod(math.prod(shape), self.num_rows)
+        if left_over:
+            raise refusal(
+                "A compiled step cannot share a draw among particles or sequences (its shape is "
+                f"{tuple(shape)})",
+                "Draw for each of them, as torch.randn_like(x) does",
+            )
+        return count
 
     def _next(self, count: int) -> Tensor:
         self.num_drawn += count

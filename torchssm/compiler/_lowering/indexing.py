@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchssm.compiler._graph import Value
-from torchssm.compiler._lowering.arrays import Array, as_array
+from torchssm.compiler._lowering.arrays import Array, as_array, where
 
 Index = tuple[Any, ...]  # of values and integers
 
@@ -82,6 +82,14 @@ def _scatter(x: Array, dim: int, index: Array, source: Any, adds: bool = False) 
     return _write(x, _on_axis(index, dim), source, adds)
 
 
+def _masked_put(
+    x: Array, indices: Sequence[Any], value: Array, accumulate: bool = False, unsafe: bool = False
+) -> Array:
+    ((first, mask),) = ((axis, index) for axis, index in enumerate(indices) if index is not None)
+    mask = mask[(..., *[None] * (x.ndim - first - mask.ndim))]
+    return where(mask, x + value if accumulate else value, x)
+
+
 def _pad(x: Array, widths: Sequence[int], value: float = 0.0) -> Array:
     for axis, (left, right) in enumerate(zip(widths[::2], widths[1::2], strict=True), 1):
         lines = np.moveaxis(x, -axis, 0)
@@ -96,6 +104,7 @@ INDEXING: dict[str, Callable[..., Any]] = {
     "index_put": lambda x, indices, values, accumulate=False, unsafe=False: _write(
         x, _advanced(x.shape, indices), values, accumulate
     ),
+    "masked_put": _masked_put,
     "gather": lambda x, dim, index, sparse_grad=False: _read(x, _on_axis(index, dim)),
     "scatter": _scatter,
     "scatter_add": lambda *args: _scatter(*args, adds=True),  # type: ignore[misc]

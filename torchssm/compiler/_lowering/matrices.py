@@ -6,21 +6,15 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchssm.compiler import _elementary as fn
 from torchssm.compiler._graph import Value
 from torchssm.compiler._lowering.arrays import Array, as_array, each, where
+from torchssm.compiler._lowering.rewrites import REWRITES as REWRITES
 
-
-def _determinant(matrix: Tensor) -> Tensor:
-    sign, log_size = torch.linalg.slogdet(matrix)
-    return sign * log_size.exp()
-
-
-REWRITES = dict.fromkeys((torch.det, torch.linalg.det, Tensor.det), _determinant)
-"""Functions that are traced in another form. Torch's own gradient of this one takes an SVD."""
+# The series is exact to rounding up to a norm of 1/4, and each squaring doubles that reach.
+_TAYLOR_DEGREE, _SQUARINGS = 12, 10
+_LARGEST_NORM = 2**_SQUARINGS / 4
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -105,9 +99,12 @@ def _solve(a: Array, b: Array, left: bool = True, check_errors: bool = False) ->
     return result, None, None, _checked(status, check_errors)
 
 
+def _identity(like: Array) -> Array:
+    return each(like.flat[0].graph.lift, np.eye(like.shape[-1]))
+
+
 def _invert(a: Array, check_errors: bool = False) -> Any:
-    identity = each(a.flat[0].graph.lift, np.eye(a.shape[-1]))
-    inverse, status = _batched(_solve_one, a, identity)
+    inverse, status = _batched(_solve_one, a, _identity(a))
     return inverse, _checked(status, check_errors)
 
 
@@ -137,6 +134,22 @@ def _cholesky_solve(b: Array, factor: Array, upper: bool = False) -> Array:
     return _solve_triangular(_flipped(lower), _solve_triangular(lower, b, False), True)
 
 
+def _cholesky_inverse(factor: Array, upper: bool = False) -> Array:
+    _checked(each(lambda pivot: pivot.eq(0.0), factor.diagonal(0, -2, -1)))
+    return _cholesky_solve(_identity(factor), factor, upper)
+
+
+def _exponential(x: Array) -> Array:
+    """Scale and square a fixed number of times. A matrix too large for that is left to torch."""
+    _checked(each(lambda size: ~(size <= _LARGEST_NORM), abs(x).sum(-2)))
+    result = identity = _identity(x)
+    for order in range(_TAYLOR_DEGREE, 0, -1):
+        result = identity + _product(x, result) * (0.5**_SQUARINGS / order)
+    for _ in range(_SQUARINGS):
+        result = _product(result, result)
+    return result
+
+
 def _checked(status: Array, raises: bool = True) -> Array:
     for value in status.flat if raises else ():
         value.graph.faults.append(value.ne(0.0))
@@ -149,6 +162,8 @@ MATRICES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _add_product),
     "linalg_cholesky_ex": _cholesky,
     "cholesky_solve": _cholesky_solve,
+    "cholesky_inverse": _cholesky_inverse,
+    "linalg_matrix_exp": _exponential,
     "linalg_solve_triangular": _solve_triangular,
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _invert,

@@ -28,10 +28,14 @@ def _softplus(x: Value, beta: Any = 1.0, threshold: Any = 20.0) -> Value:
     return (x * beta > threshold).select(x, fn.log1p(fn.exp(x * beta)) / beta)
 
 
-def _logaddexp(x: Value, y: Value) -> Value:
+def logaddexp(x: Value, y: Value) -> Value:
     return (x.eq(y) & abs(x).eq(math.inf)).select(
         x, fn.maximum(x, y) + fn.log1p(fn.exp(-abs(x - y)))
     )
+
+
+def _skipping_nan(pick: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
+    return lambda x, y: fn.is_nan(x).select(y, fn.is_nan(y).select(x, pick(x, y)))
 
 
 def _times_log(log: fn.Unary) -> Callable[[Value, Value], Value]:
@@ -77,7 +81,7 @@ POINTWISE: dict[str, Callable[..., Any]] = {
     "log2": lambda x: fn.log(x) / math.log(2),
     "log10": lambda x: fn.log(x) / math.log(10),
     "log1p": fn.log1p,
-    "logaddexp": _logaddexp,
+    "logaddexp": logaddexp,
     "xlogy": _times_log(fn.log),
     "special_xlog1py": _times_log(fn.log1p),
     "sin": fn.sin,
@@ -99,6 +103,9 @@ POINTWISE: dict[str, Callable[..., Any]] = {
     "sigmoid_backward": lambda grad, y: grad * (y * (1 - y)),
     "tanh_backward": lambda grad, y: grad * (1 - y * y),
     "threshold_backward": lambda grad, x, threshold: (x <= threshold).select(0.0, grad),
+    "softshrink_backward": lambda grad, x, width: (abs(x) <= width).select(0.0, grad),
+    "fmax": _skipping_nan(fn.maximum),
+    "fmin": _skipping_nan(fn.minimum),
     "maximum": fn.maximum,
     "minimum": fn.minimum,
     "clamp": _clamp,

@@ -10,6 +10,7 @@ from typing import Any
 from torchssm.compiler import _elementary as fn
 from torchssm.compiler._graph import Value
 from torchssm.compiler._lowering.arrays import Array, Axes, along, by_line, each, folded
+from torchssm.compiler._lowering.pointwise import logaddexp
 
 _total = partial(folded, operator.add)
 _largest = partial(folded, fn.maximum)
@@ -125,6 +126,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _norm,
     "sort": _sort,
     "cumsum": lambda x, dim, dtype=None: by_line(lambda line: list(accumulate(line)), x, dim),
+    "logcumsumexp": lambda x, dim: by_line(lambda line: list(accumulate(line, logaddexp)), x, dim),
     "_softmax": lambda x, dim, half_to_float: by_line(_softmax, x, dim),
     "_log_softmax": lambda x, dim, half_to_float: by_line(_log_softmax, x, dim),
     "_softmax_backward_data": lambda grad, y, dim, dtype: (

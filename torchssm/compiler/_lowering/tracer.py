@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torchssm._core import decomposition, tree_map
-from torchssm.compiler._errors import refusal
+from torchssm.compiler._errors import refusal, running_distribution
 from torchssm.compiler._graph import Cell, Graph, Level, Value
 from torchssm.compiler._lowering.arrays import Array, as_array, each
 from torchssm.compiler._lowering.draws import Drawing
@@ -51,6 +51,7 @@ class Tracer(Drawing):
         self._made: dict[int, Tensor] = {}  # the constants that the step has computed
         self._read_only: set[int] = set()
         self._unfolding: list[Any] = []  # the operators whose decompositions are running
+        self._drawn_by: dict[int, str] = {}  # for errors in the backward pass
         self._is_paused = False
 
     def input(self, example: Tensor, first: Cell, level: Level) -> Tensor:
@@ -109,6 +110,11 @@ class Tracer(Drawing):
                 )
         if name in _FROM_SHAPES or all(map(self._is_constant, tensors)):
             return self._on_constants(func, args, kwargs)
+        if any(map(_is_complex, (*args, *kwargs.values(), *tensors))):
+            raise refusal(
+                f"A compiled step cannot compute with complex numbers ({func})",
+                "Keep the real and imaginary parts in real tensors",
+            )
         is_check = func.namespace == "torchssm" and args[0].dtype == torch.bool  # of a mask
         if is_check or name == "_linalg_check_errors":
             self.graph.faults += [value.ne(0.0) for value in self.values(args[0]).flat]
@@ -118,6 +124,8 @@ class Tracer(Drawing):
                 f"A compiled step cannot branch on a tensor's value ({func})", "Use torch.where"
             )
         name = _SAME_AS.get(name.removesuffix("_"), name.removesuffix("_"))
+        if name == "index_put" and _puts_scalar_by_mask(*args):
+            name = "masked_put"
         if all(x.dtype == torch.bool for x in tensors):
             name = _OF_BOOLEANS.get(name, name)
         with suppress(NotImplementedError):  # for these arguments
@@ -131,11 +139,16 @@ class Tracer(Drawing):
             if result is not NotImplemented:
                 return result
         func = self._unfolding[0] if self._unfolding else func
-        raise refusal(f"A compiled step cannot run {func}", "Write it with other operators")
+        method = next(filter(None, (self._drawn_by.get(_address(x)) for x in tensors)), "")
+        subject = f" on a draw of {method}" if method else ""
+        raise refusal(
+            f"A compiled step cannot run {func}{subject}", "Write it with other operators"
+        )
 
     def _draw(self, func: Any, args: tuple, kwargs: dict[str, Any]) -> Tensor:
         """Round a float32 draw, and nothing else, so that eager steps can get the same number."""
         drawn = super()._draw(func, args, kwargs)
+        self._drawn_by[_address(drawn)] = running_distribution()
         if drawn.dtype == torch.float32:
             self._assign(drawn, each(lambda value: value.apply("narrow"), self.values(drawn)))
         return drawn
@@ -253,6 +266,16 @@ def _address(tensor: Tensor) -> int:
         return tensor.untyped_storage().data_ptr()
     except RuntimeError:  # Autograd's zeros have no storage.
         return 0
+
+
+def _puts_scalar_by_mask(_: Tensor, indices: Any, values: Tensor, *options: bool) -> bool:
+    """Tell `x[mask] = 0`, whose shapes do not depend on the mask's values."""
+    return not values.ndim and [x.dtype for x in indices if x is not None] == [torch.bool]
+
+
+def _is_complex(x: Any) -> bool:
+    kind = x.dtype if isinstance(x, Tensor) else x
+    return kind.is_complex if isinstance(kind, torch.dtype) else isinstance(x, complex)
 
 
 def _places(tensor: Tensor) -> Array:
