@@ -6,6 +6,7 @@ import subprocess
 import sys
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -172,6 +173,64 @@ def test_a_model_that_mixes_sequences_runs_eagerly_and_says_so():
     with pytest.warns(RuntimeWarning, match="differ from the eager ones"):
         assert_close(fast(Y), engine(Y))
     assert explain(fast).startswith("eager")
+
+
+@pytest.mark.parametrize(("make", "axis"), [(ExtendedKalmanFilter, 0), (ParticleFilter, 1)])
+def test_mixing_is_found_before_it_shows_in_numbers(make, axis):
+    coupling = torch.zeros_like(ZERO)
+    fast = torchssm.compile(make(walk(lambda x: Normal(x + coupling * x.mean(axis, True), 1.0))))
+    with pytest.warns(RuntimeWarning, match="mixes sequences or particles"):
+        fast(Y)
+    assert explain(fast).startswith("eager")
+
+
+def test_tensors_that_a_law_builds_are_not_frozen():
+    rate, table = ZERO + 0.5, np.array([0.1])
+
+    def dynamics(x, dt):
+        matrix = torch.tensor([[rate[0], 1.0]], dtype=x.dtype) * x.new_tensor([1, dt[0, 0, 0]])
+        return Normal(x * matrix.prod() + torch.from_numpy(table), 1.0)
+
+    engine = ExtendedKalmanFilter(walk(dynamics))
+    fast, data = torchssm.compile(engine), {"y": Y[:1], "times": torch.tensor([[0, 1, 2, 3, 5, 9]])}
+    for _ in range(2):
+        assert_compiled_equals_eager(engine, "forward", data, fast=fast)
+        rate += 0.2
+        table += 1
+    engine.model.dynamics = lambda x, dt: Normal(x * torch.DoubleTensor([dt[0, 0, 0]]), 1.0)
+    with pytest.raises(CompileError, match="into a Python number"):
+        fast(**data)
+
+
+def test_what_only_the_gradient_shows_is_guarded():
+    layer, learns = nn.Linear(1, 1).double(), False
+
+    def dynamics(x):
+        with torch.set_grad_enabled(learns and torch.is_grad_enabled()):
+            shift = layer.bias.exp()
+        return Normal(layer(x) + shift, 1.0)
+
+    engine = filters.UnscentedKalmanFilter(walk(dynamics))
+    fast = torchssm.compile(engine)
+    for learns in (False, True):  # noqa: B007
+        agree(fast, engine, also=[layer.bias])
+    layer.register_full_backward_hook(lambda _, grads, __: (0 * grads[0],))
+    with pytest.warns(RuntimeWarning, match="a hook or an autograd.Function"):
+        found = torch.autograd.grad(fast(Y).sum(), layer.bias)
+    assert_close(found, torch.autograd.grad(engine(Y).sum(), layer.bias))
+
+
+def test_the_first_calls_check_reaches_no_hook():
+    rate, seen = (ZERO + 0.5).requires_grad_(), []
+    rate.register_hook(seen.append)
+    fast = torchssm.compile(ExtendedKalmanFilter(walk(lambda x: Normal(rate * x, 1.0))))
+    fast(Y).sum().backward()
+    assert len(seen) == 1
+
+
+def test_a_distribution_with_inverse_transforms_compiles():
+    engine = ParticleFilter(walk(emission=lambda x: torch.distributions.Gumbel(x, 2.0)), 9)
+    agree(torchssm.compile(engine), engine)
 
 
 def test_an_option_with_no_compiled_loop_runs_eagerly_and_says_so():

@@ -3,7 +3,6 @@
 import threading
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from torch import Tensor
 from torchssm._core import Noise, readable, under_transform
 from torchssm.compiler import _trees as trees
 from torchssm.compiler._errors import EagerOnlyError, UnexpectedlyEagerError
+from torchssm.compiler._mixing import mixes_lanes
 from torchssm.compiler._particles import run_particles
 from torchssm.compiler._phase import Phase, Step, compile_phase
 from torchssm.compiler._probe import Probe, aside
@@ -21,6 +21,7 @@ from torchssm.compiler._program import Arguments, FaultError, Program
 from torchssm.compiler._replay import disagreement, replay
 from torchssm.compiler._sequences import run_sequences
 from torchssm.compiler._watch import Substituting
+from torchssm.models import StateSpaceModel
 from torchssm.models.internal import Driver, Job, stepping
 
 _MOST_PHASES = 8
@@ -127,7 +128,8 @@ class CompilingDriver(Driver):
             with self._lock, aside():
                 try:
                     program = program or _compile(job, arguments, bool(inputs), version.phases, key)
-                    _check(job, program, arguments, inputs, again)
+                    _check_lanes(job, program, arguments)
+                    _check(job, program, arguments, bool(inputs), again)
                 except EagerOnlyError as reason:
                     program = type(reason)(*reason.args)  # without the frames that it went through
                 version.programs[start_key] = program
@@ -177,13 +179,20 @@ def _first_frame(arguments: Arguments) -> Any:
         )
 
 
+def _first_belief(job: Job, arguments: Arguments) -> Any:
+    belief = trees.mapped(lambda x: x[:1], arguments.belief)
+    return job.swarm.pack(belief)[0][:, :1, :1] if job.swarm and belief is not None else belief
+
+
+def _next_belief(job: Job, phase: Phase) -> Any:
+    return phase.example if job.swarm is None else phase.example[:, :1]
+
+
 def _compile(
     job: Job, arguments: Arguments, needs_gradient: bool, known: dict[Any, Phase], key: Any
 ) -> Program:
     """Compile phases until one keeps the form of its belief."""
-    belief, phases = trees.mapped(lambda x: x[:1], arguments.belief), list[Phase]()
-    if job.swarm and belief is not None:
-        belief = job.swarm.pack(belief)[0][:, :1, :1]
+    belief, phases = _first_belief(job, arguments), list[Phase]()
     while len(phases) < _MOST_PHASES:
         if (form := trees.flatten(belief, 1)[1], key) not in known:
             known[form, key] = compile_phase(
@@ -195,7 +204,7 @@ def _compile(
         phases.append(phase := known[form, key])
         if phase.record != phases[0].record:
             break
-        belief = phase.example if job.swarm is None else phase.example[:, :1]
+        belief = _next_belief(job, phase)
         if trees.flatten(belief, 1)[1] == form:
             return Program(phases, job.swarm is not None or any(phase.draws for phase in phases))
     raise UnexpectedlyEagerError("the shapes of its belief or its record change from step to step")
@@ -220,20 +229,41 @@ def _run(job: Job, program: Program, arguments: Arguments, again: _Again) -> tup
     return run_sequences(program, arguments, partial(again, program.draws))
 
 
-def _check(
-    job: Job, program: Any, arguments: Arguments, inputs: list[Tensor], again: _Again
-) -> None:
-    """Hold the first steps against eager ones, which would show a step that mixes its lanes."""
-    with nullcontext() if inputs else torch.no_grad():
-        arguments = arguments.cut(0, len(program.phases) + (job.swarm is None))
+def _check_lanes(job: Job, program: Any, arguments: Arguments) -> None:
+    if not (job.is_custom or isinstance(job.parameters, StateSpaceModel)):
+        return  # No user's code runs in the step.
+    step, frame = _traceable(job), _first_frame(arguments)
+    later = [_next_belief(job, phase) for phase in program.phases[:-1][:1]]
+    for belief in (_first_belief(job, arguments), *later):
+        if mixes_lanes(step, arguments, frame, belief, job.swarm is not None):
+            raise UnexpectedlyEagerError("it mixes sequences or particles, as BatchNorm does")
+
+
+def _check(job: Job, program: Any, arguments: Arguments, with_grad: bool, again: _Again) -> None:
+    """Hold the first steps against eager ones, on aliases that a user's hooks do not watch."""
+    inputs, outside = list[Tensor](), [*arguments.shared, *arguments.own]
+
+    def alias(tensor: Tensor) -> Tensor:
+        inputs.append(tensor.detach().requires_grad_(with_grad and tensor.requires_grad))
+        return inputs[-1]
+
+    first = arguments.cut(0, len(program.phases) + (job.swarm is None))
+    first = first._replace(
+        shared=[*map(alias, first.shared)],
+        own=[*map(alias, first.own)],
+        series=trees.mapped(alias, first.series),
+        belief=trees.mapped(alias, first.belief),
+    )
+    with torch.set_grad_enabled(with_grad):
         try:
-            compiled = _run(job, program, arguments, again)
+            compiled = _run(job, program, first, again)
         except FaultError:
             return  # The call itself meets it too, and a later one checks again.
-        eager = replay(job, arguments, program.draws)
+        with Substituting.of(outside, [*first.shared, *first.own]):
+            eager = replay(job, first, program.draws)
     if what := disagreement(compiled, eager, inputs):
         raise UnexpectedlyEagerError(
-            f"its first steps' {what} differ from the eager ones. The model may mix sequences or "
-            "particles, as BatchNorm does, or be very sensitive to rounding"
+            f"its first steps' {what} differ from the eager ones. The model may depend on the "
+            "number of sequences or particles, or be very sensitive to rounding"
         )
-    program.note_check(*arguments.series.active.shape)
+    program.note_check(*first.series.active.shape)

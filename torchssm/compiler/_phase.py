@@ -1,6 +1,7 @@
 """Trace one step and its gradient, and compile both."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchssm._core import iterating
 from torchssm.compiler import _trees as trees
-from torchssm.compiler._errors import CompileError
+from torchssm.compiler._errors import CompileError, refusal
 from torchssm.compiler._graph import Cell, Level, Value, needed
 from torchssm.compiler._lowering.arrays import folded
 from torchssm.compiler._lowering.tracer import Tracer
@@ -78,8 +79,7 @@ def compile_phase(
     frame = trees.mapped(lambda x: declare(x, abi.FRAME, level), frame)
     stand_ins += [declare(x[:1], abi.FRAME, level) for x in own]
     belief = trees.mapped(lambda x: declare(x, abi.BELIEF, Level.LANE, varies=True), belief)
-    replaced = Substituting.of([*shared, *own], stand_ins)
-    with torch.set_grad_enabled(needs_gradient), tracer, iterating(tracer.iterate), replaced:
+    with torch.set_grad_enabled(needs_gradient), tracing(tracer, [*shared, *own], stand_ins):
         belief, record = step(belief, frame)
     results = trees.flatten((record, belief), 1)[0]
     values = [value for tensor in results for value in tracer.values(tensor).flat]
@@ -108,6 +108,26 @@ def compile_phase(
         can_fail=fault.constant != 0,
         work=len(used),
     )
+
+
+@contextmanager
+def tracing(tracer: Tracer, outside: list[Tensor], stand_ins: list[Tensor]) -> Iterator[None]:
+    """Trace a block that reads `stand_ins` in the place of the tensors from `outside`."""
+
+    def check_read(tensor: Tensor) -> None:
+        if any(value.level for value in tracer.values(tensor).flat):
+            raise refusal(
+                "A compiled step cannot turn a tensor into a Python number",
+                "Keep it a tensor, with torch.where for a branch and torch.stack for a matrix",
+            )
+
+    try:
+        with tracer, iterating(tracer.iterate), Substituting.of(outside, stand_ins, check_read):
+            yield
+    except RuntimeError as error:
+        if "TorchScript interpreter" not in str(error):  # which drops the text of a refusal
+            raise
+        raise refusal("A compiled step cannot run this TorchScript", "Use plain Python") from error
 
 
 def _pulled_back(

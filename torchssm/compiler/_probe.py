@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 from torchssm._core import random_scope, without_saving_hooks
 from torchssm.compiler import _trees as trees
 from torchssm.compiler._errors import CompileError, UnexpectedlyEagerError
 from torchssm.compiler._phase import Step
-from torchssm.compiler._watch import Substituting, Watch, varies_by_sequence
+from torchssm.compiler._watch import OWN_BACKWARD, Substituting, Watch, varies_by_sequence
 from torchssm.models import StateSpaceModel
 from torchssm.models.internal import Job
 
@@ -39,21 +40,28 @@ class Probe:
         self._frame, self._state = frame, torch.empty(0)
         self._given = trees.flatten(frame, 0)[0]
         self._is_deep = self._has_own = self._is_warm = False
+        self._latest: tuple[list[Any], set[int]] = [], set()  # notes, and their `_made_unseen`
 
-    @torch.no_grad()
     def read(self, job: Job, make_step: Callable[[], Step], size: int) -> Reading:
+        needs_gradient = torch.is_grad_enabled()
         if not self._is_warm:  # Caches fill, and only the later runs see their tensors.
             with aside(), torch.no_grad():
                 self._warm_up(job, make_step, size)
-        try:
-            reading, is_opaque = self._watch(job, make_step, size)
-        except (RuntimeError, ValueError):
-            self._warm_up(job, make_step, size)
-            reading, is_opaque = self._watch(job, make_step, size)
-        if is_opaque and not self._is_deep:
-            self._is_deep, self._is_warm = True, False
-            return self.read(job, make_step, size)
-        return reading
+        with without_saving_hooks():
+            try:
+                watch = self._watch(job, make_step, size)
+            except (RuntimeError, ValueError):
+                self._warm_up(job, make_step, size)
+                watch = self._watch(job, make_step, size)
+            if watch.is_opaque and not self._is_deep:
+                self._is_deep, self._is_warm = True, False
+                return self.read(job, make_step, size)
+            known, unseen = self._latest
+            if watch.notes != known:
+                with aside(), torch.set_grad_enabled(needs_gradient):
+                    unseen = _made_unseen(watch, self._watch(job, make_step, size))
+                self._latest = watch.notes, unseen
+        return self._reading(job, watch, unseen, size)
 
     def _warm_up(self, job: Job, make_step: Callable[[], Step], size: int) -> None:
         """Find out whether the model runs on one sequence only once its tensors are cut to one."""
@@ -61,7 +69,9 @@ class Probe:
             try:
                 if isinstance(model := job.parameters, StateSpaceModel):
                     with self._cutting(size):
-                        self._state = model.initial_law(self._frame.moment, (1, 1)).draw()
+                        state = model.initial_law(self._frame.moment, (1, 1)).draw().detach()
+                    with torch.enable_grad():  # Hooks show only on a tensor that has a gradient.
+                        self._state = state.requires_grad_(state.is_floating_point()).clone()
                 self._watch(job, make_step, size)
             except CompileError:
                 raise
@@ -78,7 +88,7 @@ class Probe:
 
         return Substituting(first_row) if self._has_own else nullcontext()
 
-    def _watch(self, job: Job, make_step: Callable[[], Step], size: int) -> tuple[Reading, bool]:
+    def _watch(self, job: Job, make_step: Callable[[], Step], size: int) -> Watch:
         model, watch = job.parameters, Watch([*self._given, self._state])
         if self._is_deep or job.is_custom:
             step = make_step()
@@ -95,10 +105,27 @@ class Probe:
             watch.note([law.distribution for law in laws])
         else:
             watch.note(model)
-        is_own = [self._has_own and varies_by_sequence(x, size) for x in watch.outside]
-        pairs = list(zip(watch.outside, is_own, strict=True))
-        watch.notes += [(x.shape[own:], own, x.dtype, x.requires_grad) for x, own in pairs]
-        options = vars(job.owner).items()
-        watch.notes += [x for x in options if type(x[1]) in _OPTIONS and x[0][0] != "_"]
-        shared, own = ([x for x, own in pairs if own is kind] for kind in (False, True))
-        return Reading(watch.notes, shared, own), watch.is_opaque
+        return watch
+
+    def _reading(self, job: Job, watch: Watch, unseen: set[int], size: int) -> Reading:
+        outside = [x for k, x in enumerate(watch.outside) if k not in unseen]
+        pairs = [(x, self._has_own and varies_by_sequence(x, size)) for x in outside]
+        notes = [*watch.notes, *((x.shape[own:], own, x.dtype) for x, own in pairs)]
+        # The trace holds these as constants.
+        notes += [repr(watch.outside[k].tolist()) for k in unseen]
+        notes += [x for x in vars(job.owner).items() if type(x[1]) in _OPTIONS and x[0][0] != "_"]
+        notes.append([x.requires_grad for x in watch.seen])
+        custom = (x for x in watch.seen if isinstance(x.grad_fn, BackwardCFunction))
+        if any(_is_users(x.grad_fn) and all(x is not y for y in outside) for x in custom):
+            raise UnexpectedlyEagerError(OWN_BACKWARD)
+        return Reading(notes, *([x for x, own in pairs if own is kind] for kind in (False, True)))
+
+
+def _made_unseen(watch: Watch, again: Watch) -> set[int]:
+    """Return the outside tensors that each run makes anew, as `from_numpy` and TorchScript do."""
+    pairs = zip(watch.outside, again.outside, strict=False)
+    return {k for k, (first, second) in enumerate(pairs) if first is not second}
+
+
+def _is_users(node: Any) -> bool:
+    return not type(node).__module__.startswith("torchssm.")

@@ -13,37 +13,63 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
 
-from torchssm.compiler._errors import refusal
+from torchssm.compiler._errors import UnexpectedlyEagerError, refusal
 from torchssm.compiler._lowering.matrices import REWRITES
 from torchssm.models import Deterministic
 
+OWN_BACKWARD = (
+    "its gradient passes through a hook or an autograd.Function, whose changes no call would show"
+)
 _PLAIN = frozenset(
     {int, bool, str, slice, type(None), type(...), torch.dtype, torch.device, torch.Size}
 )
 _SEQUENCES = (tuple, list)
+# Torch fills a new tensor from a list where no dispatch mode sees it.
+_CONSTRUCTORS = frozenset({torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor})
+_READS = frozenset({Tensor.__float__, Tensor.__int__, Tensor.__index__})
 _ESCAPES = frozenset({Tensor.numpy, Tensor.tolist, Tensor.__array__})
 
 
 class Substituting(TorchFunctionMode):
-    """Passes other tensors to torch in the place of some."""
+    """Passes other tensors to torch in the place of some. `on_read` sees any that is a `float`."""
 
-    def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, replace: Callable[[Tensor], Tensor], on_read: Any = None) -> None:
         super().__init__()
-        self._replace = replace
+        self._replace, self._on_read = replace, on_read
 
     @classmethod
-    def of(cls, old: list[Tensor], new: list[Tensor]) -> "Substituting":
+    def of(cls, old: list[Tensor], new: list[Tensor], on_read: Any = None) -> "Substituting":
         table = dict(zip(map(id, old), new, strict=True))
-        return cls(lambda tensor: table.get(id(tensor), tensor))
+        return cls(lambda tensor: table.get(id(tensor), tensor), on_read)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         options = {name: self._swapped(value) for name, value in (kwargs or {}).items()}
-        return REWRITES.get(func, func)(*self._swapped(args), **options)
+        args = self._swapped(args)
+        if func in _READS and self._on_read:
+            self._on_read(args[0])
+        result = REWRITES.get(func, func)(*args, **options)
+        if func in _CONSTRUCTORS:
+            given = args[func is Tensor.new_tensor :] or [options.get("data", options.get("obj"))]
+            return _stacked(given[0], result)
+        return result
 
     def _swapped(self, item: Any) -> Any:
         if type(item) in (list, tuple):
             return type(item)(map(self._swapped, item))
         return self._replace(item) if isinstance(item, Tensor) else item
+
+
+def _stacked(data: Any, like: Tensor) -> Tensor:
+    """Build again, by operators, a tensor that was made from a list with tensors in it."""
+
+    def entries(item: Any) -> list[Any]:
+        is_nested = isinstance(item, _SEQUENCES) or (isinstance(item, np.ndarray) and item.ndim)
+        return [x for part in item for x in entries(part)] if is_nested else [item]
+
+    if not isinstance(data, _SEQUENCES) or not any(map(torch.is_tensor, flat := entries(data))):
+        return like
+    scalars = [torch.as_tensor(x, dtype=like.dtype).detach().reshape(()) for x in flat]
+    return torch.stack(scalars).reshape(like.shape)
 
 
 class Watch(TorchFunctionMode):
@@ -52,6 +78,7 @@ class Watch(TorchFunctionMode):
     Attributes:
         notes: What ran, with each tensor named by where it came from.
         outside: The tensors that the block read and did not make, nor was given.
+        seen: All its tensors, in order, so that no id is used twice.
         is_opaque: Whether a noted distribution has methods of a user's own.
     """
 
@@ -60,7 +87,7 @@ class Watch(TorchFunctionMode):
         self.notes: list[Any] = []
         self.outside: list[Tensor] = []
         self.is_opaque = False
-        self._seen = list(given)  # so that no id is used twice
+        self.seen = list(given)
         self._names: dict[int, Any] = {id(tensor): (index,) for index, tensor in enumerate(given)}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -68,14 +95,16 @@ class Watch(TorchFunctionMode):
             raise refusal(
                 "A compiled step cannot hand a tensor to Python or NumPy", "Stay in torch"
             )
+        if func is Tensor.register_hook:
+            raise UnexpectedlyEagerError(OWN_BACKWARD)
         result = func(*args, **kwargs) if kwargs else func(*args)
         if type(result) in _PLAIN and func.__name__ in ("__get__", "dim", "size"):
             return result
         self.notes.append((func, self._all_named(args), kwargs and self._all_named(kwargs.items())))
         for tensor in result if isinstance(result, _SEQUENCES) else (result,):
             if isinstance(tensor, Tensor) and id(tensor) not in self._names:
-                self._names[id(tensor)] = (len(self._seen),)
-                self._seen.append(tensor)
+                self._names[id(tensor)] = (len(self.seen),)
+                self.seen.append(tensor)
         return result
 
     def note(self, item: Any) -> None:
@@ -89,8 +118,8 @@ class Watch(TorchFunctionMode):
     def _named(self, item: Any) -> Any:
         kind = type(item)
         if isinstance(item, Tensor):
-            name = self._names[id(item)] = (len(self._seen),)
-            self._seen.append(item)
+            name = self._names[id(item)] = (len(self.seen),)
+            self.seen.append(item)
             self.outside.append(item)
             return name
         if isinstance(item, _SEQUENCES):
@@ -99,7 +128,9 @@ class Watch(TorchFunctionMode):
             return item if item == item else "nan"
         if isinstance(item, Distribution | Transform):
             self.is_opaque |= kind is not Deterministic and not kind.__module__.startswith("torch.")
-            return kind, self._all_named(vars(item).values())
+            # A transform's `_inv` leads back to it; in an inverse, it is the transform inverted.
+            skip = "" if kind.__name__ == "_InverseTransform" else "_inv"
+            return kind, self._all_named(x for name, x in vars(item).items() if name != skip)
         if isinstance(item, dict):
             return self._all_named(item.items())
         return (item.shape, item.tobytes()) if isinstance(item, np.ndarray | np.generic) else kind
