@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from torch import distributions as D
 from torch import nn
@@ -227,7 +227,7 @@ PROPERTY_ENGINES = [
 
 
 @pytest.mark.slow
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=20, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(EXPRESSIONS, EXPRESSIONS, st.sampled_from(PROPERTY_ENGINES), st.integers(0, 99))
 def test_random_models(moved, seen, make, seed):
     torch.manual_seed(seed)

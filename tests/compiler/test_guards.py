@@ -117,7 +117,7 @@ def test_a_number_that_keeps_changing_is_pointed_out():
     ("function", "problem"),
     [
         (lambda x: x if x.sum() > 0 else -x, "branch on a tensor's value"),
-        (lambda x: x * float(x.detach().sum()), "branch on a tensor's value"),
+        (lambda x: x * float(x.detach().sum()), "into a Python number"),
         (lambda x: x + torch.tensor(x.tolist()), "hand a tensor to Python"),
         (lambda x: x + x[x > 0].sum(), "mask that depends on values"),
         (lambda x: torch.special.bessel_j0(x), "aten.special_bessel_j0"),
@@ -159,18 +159,33 @@ def test_a_warning_of_the_eager_filter_is_given_too():
         torchssm.compile(ExtendedKalmanFilter(model))(Y)
 
 
-def test_a_parameter_that_only_a_gradient_pass_reads_is_refused():
+def test_a_parameter_that_only_a_gradient_pass_reads_is_found():
     weight = nn.Parameter(ZERO + 0.5)
     model = walk(lambda x: Normal(x * weight if torch.is_grad_enabled() else x, 1.0))
-    with pytest.raises(CompileError, match="cannot find again"):
-        torchssm.compile(ParticleFilter(model, 9))(Y.clone().requires_grad_())
+    engine = ParticleFilter(model, 9)
+    agree(torchssm.compile(engine), engine, also=[weight])
+
+
+@torch.no_grad()
+def test_a_solve_is_linearised_with_no_gradient_too():
+    engine = ExtendedKalmanFilter(
+        walk(lambda x: Normal(torch.linalg.solve(2 + x[..., None].sin(), x), 1.0))
+    )
+    agree(torchssm.compile(engine), engine)
+
+
+def test_a_model_that_reads_the_batch_size_runs_eagerly_and_says_so():
+    engine = ExtendedKalmanFilter(walk(lambda x: Normal(x / len(x), 1.0)))
+    fast = torchssm.compile(engine)
+    with pytest.warns(RuntimeWarning, match="differ from the eager ones"):
+        assert_close(fast(Y), engine(Y))
 
 
 def test_a_model_that_mixes_sequences_runs_eagerly_and_says_so():
     engine = ExtendedKalmanFilter(walk(lambda x: Normal(x - x.mean(0).detach(), 1.0)))
     fast = torchssm.compile(engine)
     agree(fast, engine, Y[:1])
-    with pytest.warns(RuntimeWarning, match="differ from the eager ones"):
+    with pytest.warns(RuntimeWarning, match="mixes sequences"):
         assert_close(fast(Y), engine(Y))
     assert explain(fast).startswith("eager")
 
@@ -188,7 +203,7 @@ def test_tensors_that_a_law_builds_are_not_frozen():
     rate, table = ZERO + 0.5, np.array([0.1])
 
     def dynamics(x, dt):
-        matrix = torch.tensor([[rate[0], 1.0]], dtype=x.dtype) * x.new_tensor([1, dt[0, 0, 0]])
+        matrix = torch.tensor([[rate[0], 1.0]], dtype=x.dtype) * dt.new_tensor([1, dt[0, 0, 0]])
         return Normal(x * matrix.prod() + torch.from_numpy(table), 1.0)
 
     engine = ExtendedKalmanFilter(walk(dynamics))
@@ -214,7 +229,9 @@ def test_what_only_the_gradient_shows_is_guarded():
     fast = torchssm.compile(engine)
     for learns in (False, True):  # noqa: B007
         agree(fast, engine, also=[layer.bias])
-    layer.register_full_backward_hook(lambda _, grads, __: (0 * grads[0],))
+    layer.register_full_backward_hook(
+        lambda _, grads, __: (grads[0] if grads[0] is None else 0 * grads[0],)
+    )
     with pytest.warns(RuntimeWarning, match="a hook or an autograd.Function"):
         found = torch.autograd.grad(fast(Y).sum(), layer.bias)
     assert_close(found, torch.autograd.grad(engine(Y).sum(), layer.bias))

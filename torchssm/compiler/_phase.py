@@ -115,7 +115,7 @@ def tracing(tracer: Tracer, outside: list[Tensor], stand_ins: list[Tensor]) -> I
     """Trace a block that reads `stand_ins` in the place of the tensors from `outside`."""
 
     def check_read(tensor: Tensor) -> None:
-        if any(value.level for value in tracer.values(tensor).flat):
+        if any(value.level for value in tracer.values(torch.func.debug_unwrap(tensor)).flat):
             raise refusal(
                 "A compiled step cannot turn a tensor into a Python number",
                 "Keep it a tensor, with torch.where for a branch and torch.stack for a matrix",

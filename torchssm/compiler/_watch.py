@@ -14,7 +14,7 @@ from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
 
 from torchssm.compiler._errors import UnexpectedlyEagerError, refusal
-from torchssm.compiler._lowering.matrices import REWRITES
+from torchssm.compiler._lowering.rewrites import REWRITES
 from torchssm.models import Deterministic
 
 OWN_BACKWARD = (

@@ -10,7 +10,6 @@ import numpy as np
 from torchssm.compiler import _elementary as fn
 from torchssm.compiler._graph import Value
 from torchssm.compiler._lowering.arrays import Array, as_array, each, where
-from torchssm.compiler._lowering.rewrites import REWRITES as REWRITES
 
 # The series is exact to rounding up to a norm of 1/4, and each squaring doubles that reach.
 _TAYLOR_DEGREE, _SQUARINGS = 12, 10

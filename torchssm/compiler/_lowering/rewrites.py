@@ -1,6 +1,7 @@
 """Functions that are traced in another form, as torch's own cannot be."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -25,7 +26,14 @@ def _one_hot(input: Tensor, num_classes: int = -1) -> Tensor:
     return (places[..., None] == torch.arange(num_classes)).long()
 
 
-REWRITES: dict[Any, Callable[..., Tensor]] = {
+def _gradient(*args: Any, create_graph: bool = False, **options: Any) -> Any:
+    """Without a graph, torch differentiates a solve through its LU factors."""
+    found = partial(torch.autograd.grad, create_graph=True)(*args, **options)
+    return found if create_graph else tuple(x if x is None else x.detach() for x in found)
+
+
+REWRITES: dict[Any, Callable[..., Any]] = {
+    torch.autograd.grad: _gradient,
     torch.det: _determinant,
     torch.linalg.det: _determinant,
     Tensor.det: _determinant,
