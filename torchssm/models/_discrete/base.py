@@ -77,7 +77,9 @@ class DiscreteModel(SequenceModel):
         check_results(batch, 2 * self.num_states, num_states=self.num_states)
         try:
             marginals = self.emission.marginals(batch)
-        except NotImplementedError:  # The emission may still be able to sample.
+        except NotImplementedError:
+            if type(self.emission).sample is Emission.sample:  # which needs the marginals too
+                raise
             return None
         return Mixture(self.filter_batch(batch)[0].probs, marginals)
 
