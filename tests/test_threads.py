@@ -281,3 +281,18 @@ def test_torch_compile_traces_the_steps_of_a_pass(monkeypatch):
     monkeypatch.setattr(D.Distribution, "_validate_args", True)  # The compiler turns it off.
     engine, y = ExtendedKalmanFilter(torchssm.models.PoissonAR()), torch.tensor([1.0, 0.0, 2.0])
     assert_close(torch.compile(engine, backend="eager")(y), engine(y))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [ExtendedKalmanFilter, torchssm.filters.LaplaceFilter])
+def test_torch_compile_survives_a_graph_break_in_a_law(make, monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", True)
+    torch.compiler.reset()
+
+    def law(x):
+        torch._dynamo.graph_break()
+        return D.Normal(x.sin(), 1.0)
+
+    engine = make(torchssm.StateSpaceModel(lambda: D.Normal(torch.zeros(1), 1.0), law, law))
+    y = torch.tensor([1.0, 0.0, 0.5])
+    assert_close(torch.compile(engine, backend="eager")(y), engine(y))

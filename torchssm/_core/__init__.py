@@ -16,6 +16,7 @@ from torchssm._core.guards import (
     may_peek,
     readable,
     refuse,
+    untraced,
     value_check,
 )
 from torchssm._core.limits import (

@@ -7,6 +7,7 @@ the graph runs. Use the tensor that comes back, so that a compiler can neither d
 On an accelerator, the checks of a `deferring` block are read together when it ends.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -64,6 +65,17 @@ def readable(*values: Any) -> bool:
 def may_peek(values: Tensor) -> bool:
     """Tell whether a step may look at values to skip work: no device waits, and nothing traces."""
     return values.is_cpu and not torch.compiler.is_compiling() and not num_dispatch_modes()
+
+
+def untraced(function: Callable[_Arguments, Any]) -> Callable[_Arguments, Any]:
+    """Keep `torch.compile` out of a function, without importing that compiler to do so."""
+
+    @wraps(function)
+    def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Any:
+        is_loaded = "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(function) if is_loaded else function)(*args, **kwargs)
+
+    return run
 
 
 def hold_values(*values: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchssm._core import eliminate, identity_like, lasting, readable, symmetrize
+from torchssm._core import eliminate, identity_like, lasting, readable, symmetrize, untraced
 from torchssm.filters._engine.angles import Angles, wrap
 from torchssm.functional.internal import Gaussian
 from torchssm.models import Law, Moment
@@ -52,6 +52,7 @@ class Rule(Protocol):
 class Taylor:
     """The tangent and the noise at the mean."""
 
+    @untraced  # After a graph break, torch.compile fails on the tensors of `vjp`.
     def linearize(self, conditional: Conditional, around: Gaussian) -> Linearization:
         size, count = conditional.size, around.mean.shape[1]
         # With a copy of the state for each output, one backward pass gives the whole Jacobian.

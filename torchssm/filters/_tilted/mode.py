@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.func import grad, vjp
 
-from torchssm._core import identity_like, iterate, readable
+from torchssm._core import identity_like, iterate, readable, untraced
 
 LogDensity = Callable[[Tensor], Tensor]
 """From points (B, N, K, n) to their unnormalised log-densities (B, N, K)."""
@@ -59,6 +59,7 @@ def _search(log_density: LogDensity, point: Tensor, eps: float, max_iter: int) -
     return iterate(climb, point, max_iter)
 
 
+@untraced
 def _derivatives(log_density: LogDensity, point: Tensor) -> tuple[Tensor, Tensor]:
     """Return the slope and minus the Hessian. Each of n copies of the point yields one row."""
     size = point.shape[-1]
