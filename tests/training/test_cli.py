@@ -7,23 +7,10 @@ import pytest
 from omegaconf import OmegaConf
 
 import torchssm.training
-from torchssm.training._cli import main
 from torchssm.training._config import compose_config
 from torchssm.training._quoting import as_overrides
 
 ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-
-    def command(line):
-        monkeypatch.setattr(sys, "argv", ["torchssm", *line.split()])
-        main()
-
-    return command
 
 
 def test_help_lists_commands_and_experiments(command, capsys):

@@ -1,6 +1,5 @@
 """`compile=true`: the same fit by another loop, and never ignored."""
 
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -10,24 +9,11 @@ from omegaconf import OmegaConf
 
 import torchssm
 from torchssm.training import compose_config, load_checkpoint, run
-from torchssm.training._cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("command")]
 
 SMALL = "data=nile baseline=null report=null logger=none method.restarts=1 data.steps_per_epoch=2"
 EXACT = f"{SMALL} model=switching_lds model.num_states=2 model.state_dim=1"
-
-
-@pytest.fixture(autouse=True)
-def command(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-
-    def command(line):
-        monkeypatch.setattr(sys, "argv", ["torchssm", *line.split()])
-        main()
-
-    return command
 
 
 def train(line):
