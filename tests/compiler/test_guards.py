@@ -237,6 +237,20 @@ def test_what_only_the_gradient_shows_is_guarded():
     assert_close(found, torch.autograd.grad(engine(Y).sum(), layer.bias))
 
 
+def test_autocast_inside_a_law_runs_eagerly_and_says_so():
+    layer = nn.Linear(1, 1)
+
+    def dynamics(x):
+        with torch.autocast("cpu", torch.bfloat16):
+            moved = layer(x)
+        return Normal(moved.float(), 1.0)
+
+    model = walk(dynamics, initial=lambda: Normal(torch.zeros(1), 1.0))
+    engine, y = filters.UnscentedKalmanFilter(model), Y.float()
+    with pytest.warns(RuntimeWarning, match="under autocast"):
+        assert_close(torchssm.compile(engine)(y), engine(y), rtol=0, atol=0)
+
+
 def test_the_first_calls_check_reaches_no_hook():
     rate, seen = (ZERO + 0.5).requires_grad_(), []
     rate.register_hook(seen.append)

@@ -97,6 +97,8 @@ class Watch(TorchFunctionMode):
             )
         if func is Tensor.register_hook:
             raise UnexpectedlyEagerError(OWN_BACKWARD)
+        if torch.is_autocast_enabled("cpu"):
+            raise UnexpectedlyEagerError("a law runs under autocast, and compiled code is float64")
         result = func(*args, **kwargs) if kwargs else func(*args)
         if type(result) in _PLAIN and func.__name__ in ("__get__", "dim", "size"):
             return result
